@@ -42,6 +42,14 @@ type Config struct {
 	// default that suits the stamps in use.
 	Limit time.Duration
 
+	Oscillators []Oscillator // by node; nil if all are crystals
+	// MaxAsymmetry is the operator's word that no path's two directions differ
+	// by more. Zero assumes nothing.
+	MaxAsymmetry time.Duration
+	// MaxHoldover is the longest that a cut-off node keeps pulsing. Zero leaves
+	// that to its error bound.
+	MaxHoldover time.Duration
+
 	Output Output
 	Lead   time.Duration // from a beat to its edge, for OutputBeat
 
