@@ -15,6 +15,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -64,9 +65,20 @@ type Cluster struct {
 	record     record
 }
 
+// CanRun refuses a scenario that needs the simulator's models.
+func CanRun(s *scenario.Scenario) error {
+	if needs := s.SimulatorOnly(); len(needs) > 0 {
+		return fmt.Errorf("the lab cannot carry out %s; run the scenario with pulseapp sim", strings.Join(needs, ", "))
+	}
+	return nil
+}
+
 // Start builds the cluster of a resolved scenario, and returns when every node
 // answers. The timeline waits for Play.
 func Start(s *scenario.Scenario, opts Options) (_ *Cluster, err error) {
+	if err := CanRun(s); err != nil {
+		return nil, err
+	}
 	plan, err := beat.Solve(s.Params())
 	if err != nil {
 		return nil, err

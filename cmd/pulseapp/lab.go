@@ -76,6 +76,9 @@ func (l *labCommand) run(cmd *cobra.Command, args []string) error {
 	case l.demo:
 		return l.showDemo(cmd, s)
 	}
+	if err := testlab.CanRun(&s); err != nil {
+		return usage(err)
+	}
 	return l.trial(cmd, s)
 }
 

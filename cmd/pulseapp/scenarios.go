@@ -30,7 +30,7 @@ name, print that scenario's file, as a start for one of your own.`,
 				return err
 			}
 			table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-			for _, builtin := range scenario.Builtins() {
+			for _, builtin := range append(scenario.Builtins(), scenario.Worlds()...) {
 				s, err := scenario.Load(builtin.Name)
 				if err != nil {
 					return err
@@ -47,7 +47,7 @@ func completeScenario(_ *cobra.Command, args []string, _ string) ([]string, cobr
 		return nil, cobra.ShellCompDirectiveNoFileComp
 	}
 	var names []string
-	for _, builtin := range scenario.Builtins() {
+	for _, builtin := range append(scenario.Builtins(), scenario.Worlds()...) {
 		names = append(names, builtin.Name)
 	}
 	return names, cobra.ShellCompDirectiveDefault

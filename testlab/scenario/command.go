@@ -61,7 +61,7 @@ func (s *Scenario) Repeatable() bool {
 		if s.Chaos.Until == s.Duration {
 			s.Chaos.Until = 0
 		}
-		return []any{s.ErrorLimit, s.Clocks, s.Link, s.Paths, s.References, s.Timeline, s.Chaos}
+		return []any{s.ErrorLimit, s.MaxAsymmetry, s.MaxHoldover, s.Clocks, s.Temperature, s.Ports, s.Link, s.Paths, s.References, s.Timeline, s.Chaos}
 	}
 	return reflect.DeepEqual(rest(*s), rest(s.origin()))
 }

@@ -33,6 +33,8 @@ type file struct {
 	ExchangeRate int      `toml:"exchange_rate"`
 	Output       string   `toml:"output"`
 	ErrorLimit   duration `toml:"error_limit"`
+	MaxAsymmetry duration `toml:"max_asymmetry"`
+	MaxHoldover  duration `toml:"max_holdover"`
 	Timestamps   string   `toml:"timestamps"`
 
 	Byzantine *int     `toml:"byzantine"`
@@ -45,14 +47,25 @@ type file struct {
 		Spread       duration `toml:"spread"`
 		SystemSpread duration `toml:"system_spread"`
 		SystemError  duration `toml:"system_error"`
-		WanderPPB    float64  `toml:"wander_ppb"`
+		modelFile
 	} `toml:"clocks"`
 	Clock []struct {
 		Node         int      `toml:"node"`
 		DriftPPM     float64  `toml:"drift_ppm"`
 		Offset       duration `toml:"offset"`
 		SystemOffset duration `toml:"system_offset"`
+		modelFile
 	} `toml:"clock"`
+	Temperature struct {
+		Amplitude float64   `toml:"amplitude"`
+		Period    *duration `toml:"period"`
+	} `toml:"temperature"`
+
+	Ports queueFile `toml:"ports"`
+	Port  []struct {
+		Node int `toml:"node"`
+		queueFile
+	} `toml:"port"`
 
 	Link linkFile   `toml:"link"`
 	Path []linkFile `toml:"path"`
@@ -74,6 +87,13 @@ type file struct {
 		For    duration  `toml:"for"`
 		By     duration  `toml:"by"`
 		Attack string    `toml:"attack"`
+
+		Degrees    float64  `toml:"degrees"`
+		Over       duration `toml:"over"`
+		Load       *float64 `toml:"load"`
+		Peers      []int    `toml:"peers"`
+		Direction  string   `toml:"direction"`
+		ResetClock bool     `toml:"reset_clock"`
 	} `toml:"event"`
 	Chaos *struct {
 		From    *duration `toml:"from"`
@@ -108,9 +128,11 @@ type limitsFile struct {
 
 // UnmarshalText lets a misspelt action be reported with its line.
 func (a *Action) UnmarshalText(text []byte) error {
-	*a = Action(strings.TrimSpace(string(text)))
+	*a = Action(trimmed(text))
 	return oneOf("action", *a, actions)
 }
+
+func trimmed(text []byte) string { return strings.TrimSpace(string(text)) }
 
 // parse reads text that textfile has cleaned. Errors call it name.
 func parse(name, text string) (Scenario, error) {
@@ -121,7 +143,6 @@ func parse(name, text string) (Scenario, error) {
 		Output: "pps", Timestamps: string(defaults.Timestamps), Start: string(defaults.Start), Expect: "held",
 	}
 	f.Clocks.Spread, f.Clocks.SystemSpread = duration(defaults.Clocks.Spread), duration(defaults.Clocks.SystemSpread)
-	f.Clocks.WanderPPB = defaults.Clocks.WanderPPB
 	if err := textfile.DecodeTOML(name, text, &f); err != nil {
 		return Scenario{}, err
 	}
@@ -147,6 +168,7 @@ func (f *file) scenario() (s Scenario, err error) {
 	s.MaxDelay, s.DriftPPM, s.Consensus = time.Duration(f.MaxDelay), f.DriftPPM, consensus.Kind(f.Consensus)
 	s.Period, s.NoQuickStart, s.ExchangeRate = time.Duration(f.BeatPeriod), !f.QuickStart, f.ExchangeRate
 	s.ErrorLimit, s.Timestamps = time.Duration(f.ErrorLimit), Timestamps(f.Timestamps)
+	s.MaxAsymmetry, s.MaxHoldover = time.Duration(f.MaxAsymmetry), time.Duration(f.MaxHoldover)
 	s.Start, s.Duration = Start(f.Start), time.Duration(f.Duration)
 	if s.Output, err = ParseOutput(f.Output); err != nil {
 		return s, err
@@ -157,7 +179,11 @@ func (f *file) scenario() (s Scenario, err error) {
 	}
 	s.Byzantine = valueOr(f.Byzantine, s.Byzantine)
 
+	if t := f.Temperature; t.Amplitude != 0 {
+		s.Temperature = Temperature{Amplitude: t.Amplitude, Period: time.Duration(valueOr(t.Period, duration(10*time.Minute)))}
+	}
 	f.copyClocks(&s)
+	f.copyPorts(&s)
 	return s, cmp.Or(f.copyTimeline(&s), f.copyLinks(&s), f.copyReferences(&s), f.copyLimits(&s))
 }
 
@@ -175,26 +201,18 @@ func ParseOutput(name string) (timekeeper.Output, error) {
 	return timekeeper.Output(max(0, slices.Index(outputNames, name))), oneOf("output", name, outputNames)
 }
 
-func (f *file) copyClocks(s *Scenario) {
-	c := f.Clocks
-	s.Clocks = Clocks{
-		Spread: time.Duration(c.Spread), SystemSpread: time.Duration(c.SystemSpread),
-		SystemError: time.Duration(c.SystemError), WanderPPB: c.WanderPPB,
-	}
-	for _, c := range f.Clock {
-		s.Clocks.Each = append(s.Clocks.Each, Clock{
-			Node: c.Node, DriftPPM: c.DriftPPM, Offset: time.Duration(c.Offset), SystemOffset: s.Clocks.SystemError + time.Duration(c.SystemOffset),
-		})
-	}
-}
-
 func (f *file) copyTimeline(s *Scenario) error {
 	for i, e := range f.Event {
 		if e.At == nil || e.Do == "" {
 			return fmt.Errorf(`event %d needs a time and an action, as in at = "10s" and do = "kill"`, i+1)
 		}
+		if e.Do == SetLoad && e.Load == nil {
+			return fmt.Errorf("event %d needs the new load, as in load = 0.8", i+1)
+		}
 		s.Timeline = append(s.Timeline, Event{
 			At: time.Duration(*e.At), Action: e.Do, Nodes: e.Nodes, For: time.Duration(e.For), By: time.Duration(e.By), Attack: e.Attack,
+			Degrees: e.Degrees, Over: time.Duration(e.Over), Load: valueOr(e.Load, 0),
+			Peers: e.Peers, Direction: Direction(e.Direction), ResetClock: e.ResetClock,
 		})
 	}
 	c := f.Chaos

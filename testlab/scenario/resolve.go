@@ -30,14 +30,17 @@ func (s Scenario) Resolve(seed uint64) *Scenario {
 	return &s
 }
 
-// pickLiars prefers nodes that the timeline does not name, so that its events
-// befall correct nodes under every seed.
+// pickLiars prefers nodes that neither the timeline nor a port names, so that
+// these befall correct nodes under every seed.
 func (s *Scenario) pickLiars(random *rand.Rand) []int {
 	named := make([]int, s.Nodes)
 	for _, e := range s.Timeline {
 		for _, node := range e.Nodes {
 			named[node] = 1
 		}
+	}
+	for _, p := range s.Ports.Each {
+		named[p.Node] = 1
 	}
 	order := random.Perm(s.Nodes)
 	slices.SortStableFunc(order, func(a, b int) int { return named[a] - named[b] })
@@ -83,8 +86,10 @@ func (s *Scenario) drawClocks(random *rand.Rand) []Clock {
 		if random.IntN(4) != 0 {
 			drift = math.Copysign(1, drift)
 		}
+		// The tolerance covers every temperature, so a drawn drift leaves room for the swing.
+		room := max(0, s.DriftPPM-s.SwingPPM(s.Model(i), i))
 		clocks[i] = Clock{
-			Node: i, DriftPPM: drift * s.DriftPPM, Offset: signed(spread),
+			Node: i, DriftPPM: drift * room, Offset: signed(spread),
 			SystemOffset: s.Clocks.SystemError + signed(s.Clocks.SystemSpread),
 		}
 	}
@@ -106,12 +111,17 @@ func (s *Scenario) spellOut(timeline []Event) []Event {
 		if e.Action == Turn {
 			e.Attack = cmp.Or(e.Attack, s.Attack)
 		}
-		undo := map[Action]Action{Kill: Restart, Turn: Restart, Partition: Heal}[e.Action]
+		if e.Action == Flap && e.ResetClock {
+			e.ResetClock = false
+			events = append(events, e, Event{At: e.At + e.For, Action: Jump, Nodes: e.Nodes, ResetClock: true})
+			continue
+		}
+		undo := map[Action]Action{Kill: Restart, Turn: Restart, Partition: Heal, Reroute: Reroute}[e.Action]
 		if undo == "" || e.For == 0 {
 			events = append(events, e)
 			continue
 		}
-		end := Event{At: e.At + e.For, Action: undo, Nodes: e.Nodes}
+		end := Event{At: e.At + e.For, Action: undo, Nodes: e.Nodes, By: -e.By, Peers: e.Peers, Direction: e.Direction}
 		e.For = 0
 		events = append(events, e, end)
 	}

@@ -29,6 +29,8 @@ type Scenario struct {
 	Output        timekeeper.Output
 	// ErrorLimit is the error bound beyond which pins go quiet; 0 leaves it to the nodes.
 	ErrorLimit time.Duration
+	// MaxAsymmetry and MaxHoldover are as in the cluster file; 0 leaves them out.
+	MaxAsymmetry, MaxHoldover time.Duration
 	// Timestamps is read by the simulator alone: the lab has what its kernel gives.
 	Timestamps Timestamps
 
@@ -42,13 +44,15 @@ type Scenario struct {
 	// Duration is the length of the run; 0 runs until the verdict is in.
 	Duration time.Duration
 
-	Clocks     Clocks
-	Link       Link   // between any two nodes
-	Paths      []Path // exceptions to Link
-	References References
-	Timeline   []Event
-	Chaos      Chaos
-	Limits     Limits
+	Clocks      Clocks
+	Temperature Temperature
+	Ports       Ports
+	Link        Link   // between any two nodes
+	Paths       []Path // exceptions to Link
+	References  References
+	Timeline    []Event
+	Chaos       Chaos
+	Limits      Limits
 
 	// Seed is what Resolve drew from.
 	Seed uint64
@@ -82,8 +86,10 @@ type Clocks struct {
 	// SystemSpread is how far each system clock may be from SystemError, which
 	// is the error that all share but the holders of references.
 	SystemSpread, SystemError time.Duration
-	// WanderPPB is the random walk of each frequency, per √s.
-	WanderPPB float64
+	// These are the Model of every clock that has none of its own, and Use sets
+	// them together. Node 0 has all of SlopePPB, and the last node a fifth.
+	Oscillator          timekeeper.Oscillator
+	WanderPPB, SlopePPB float64
 	// Each fixes single clocks. After Resolve it has every node's, in order.
 	Each []Clock
 }
@@ -94,6 +100,8 @@ type Clock struct {
 	DriftPPM float64
 	// Offset and SystemOffset are the PHC and the system clock less the true time.
 	Offset, SystemOffset time.Duration
+	// Model replaces that of Clocks, unless it is nil.
+	Model *Model
 }
 
 // Link is the wire between two nodes. The zero value is a plain switch.
@@ -158,7 +166,7 @@ type Limits struct {
 
 // New returns a cold start of correct nodes, with the daemon's defaults.
 func New(nodes int) Scenario {
-	return Scenario{
+	s := Scenario{
 		Nodes:        nodes,
 		Faults:       (nodes - 1) / 3,
 		MaxDelay:     config.DefaultMaxDelay,
@@ -168,8 +176,11 @@ func New(nodes int) Scenario {
 		Timestamps:   Hardware,
 		Attack:       "two-faced",
 		Start:        Cold,
-		Clocks:       Clocks{Spread: time.Second, SystemSpread: 2 * time.Millisecond, WanderPPB: 1},
+		Clocks:       Clocks{Spread: time.Second, SystemSpread: 2 * time.Millisecond},
+		Ports:        Ports{Queue: Queue{Bursts: Bursts{Gap: 20 * time.Second, Shortest: time.Second, Longest: time.Minute}}},
 	}
+	s.Clocks.Use(ModelOf(timekeeper.Crystal))
+	return s
 }
 
 // Params returns what the beat's plan follows from.

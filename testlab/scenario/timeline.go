@@ -34,7 +34,17 @@ const (
 	LoseReferences Action = "lose-references"
 	// Leap inserts a leap second into every system clock.
 	Leap Action = "leap"
+	// Heat changes the nodes' temperature for good, as a fan that changes speed does.
+	Heat Action = "heat"
+	// SetLoad replaces the load of the ports towards the nodes, for a while or for good.
+	SetLoad Action = "load"
+	// Reroute lengthens or shortens the nodes' paths, for a while or for good.
+	Reroute Action = "reroute"
 )
+
+// Ambient reports whether the action only changes the nodes' surroundings, and
+// so makes none of them faulty.
+func (a Action) Ambient() bool { return a == Heat || a == SetLoad || a == Reroute }
 
 // Event is one entry of the timeline.
 type Event struct {
@@ -43,10 +53,21 @@ type Event struct {
 	// Nodes is whom it befalls. Resolve turns none into all.
 	Nodes []int
 	// For is how long it lasts. Resolve ends a Kill or Turn that has one with a
-	// Restart, and a Partition with a Heal.
+	// Restart, a Partition with a Heal, and a Reroute with its opposite.
 	For    time.Duration
-	By     time.Duration // the size of a Jump or Delay
+	By     time.Duration // the size of a Jump, Delay or Reroute
 	Attack string        // for Turn
+
+	// A Heat adds Degrees, in °C, evenly Over a time.
+	Degrees float64
+	Over    time.Duration
+	Load    float64 // for SetLoad
+	// A Reroute moves the paths between Nodes and Peers, or all others if there are none.
+	Peers     []int
+	Direction Direction
+	// ResetClock has the NIC clear its pins and load the system time into its PHC
+	// when a Flap ends. Resolve moves it to a Jump at that time.
+	ResetClock bool
 }
 
 // String describes the event without its time.
@@ -57,6 +78,19 @@ func (e Event) String() string {
 	}
 	if e.Action != Heal && e.Action != Leap {
 		text += " " + joinNodes(e.Nodes)
+	}
+	if len(e.Peers) > 0 {
+		text += " with " + joinNodes(e.Peers)
+	}
+	switch {
+	case e.Action == Heat:
+		text += fmt.Sprintf(" by %g °C over %v", e.Degrees, e.Over)
+	case e.Action == SetLoad:
+		text += fmt.Sprintf(" to %.4g%%", 100*e.Load)
+	case e.Direction == In || e.Direction == Out:
+		text += " " + string(e.Direction) + "wards"
+	case e.ResetClock:
+		text += " with a reset"
 	}
 	if e.By != 0 {
 		text += fmt.Sprint(" by ", e.By)

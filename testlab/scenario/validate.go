@@ -24,7 +24,7 @@ const (
 )
 
 var (
-	actions      = []Action{Kill, Restart, Freeze, Partition, Heal, Scramble, Turn, Jump, Flap, Delay, LoseReferences, Leap}
+	actions      = []Action{Kill, Restart, Freeze, Partition, Heal, Scramble, Turn, Jump, Flap, Delay, LoseReferences, Leap, Heat, SetLoad, Reroute}
 	chaosActions = []Action{Kill, Restart, Freeze, Scramble, Turn, Jump, Flap}
 )
 
@@ -39,13 +39,19 @@ func (s *Scenario) Validate() error {
 	if s.ExchangeRate < 1 || s.ExchangeRate > fastestExchange {
 		return fmt.Errorf("an exchange rate of %d is out of range; choose 1 to %d a second", s.ExchangeRate, fastestExchange)
 	}
-	return cmp.Or(
+	err := cmp.Or(
 		oneOf("start", s.Start, []Start{Cold, Scrambled}),
 		oneOf("timestamps", s.Timestamps, []Timestamps{Hardware, Software}),
 		within("duration", 0, longestRun, s.Duration),
 		within("error_limit", 0, time.Second/4, s.ErrorLimit),
-		s.checkLiars(), s.checkClocks(), s.checkLinks(), s.checkReferences(), s.checkTimeline(), s.checkChaos(), s.Limits.check(),
+		within("max_asymmetry", 0, slowestLink, s.MaxAsymmetry),
+		within("max_holdover", 0, longestRun, s.MaxHoldover),
+		s.checkLiars(), s.checkClocks(), s.checkPorts(), s.checkLinks(), s.checkReferences(), s.checkTimeline(), s.checkChaos(), s.Limits.check(),
 	)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(s.checkTemperature(), s.checkFloors())
 }
 
 func oneOf[T ~string](what string, value T, choices []T) error {
@@ -59,7 +65,7 @@ func oneOf[T ~string](what string, value T, choices []T) error {
 	return fmt.Errorf("unknown %s %q; the nearest is %s (of %s)", what, value, textfile.Nearest(string(value), names), strings.Join(names, ", "))
 }
 
-func within[T time.Duration | float64](what string, low, high T, values ...T) error {
+func within[T time.Duration | float64 | int](what string, low, high T, values ...T) error {
 	for _, value := range values {
 		// Written so that NaN fails.
 		if ok := value >= low && value <= high; !ok {
@@ -98,7 +104,7 @@ func (s *Scenario) checkClocks() error {
 	err := cmp.Or(
 		within("a spread of the clocks", 0, furthestClock, c.Spread, c.SystemSpread),
 		within("system_error", -furthestClock, furthestClock, c.SystemError),
-		within("wander_ppb", 0, 1e4, c.WanderPPB),
+		c.shared().check(),
 	)
 	var nodes []int
 	for _, clock := range c.Each {
@@ -106,6 +112,9 @@ func (s *Scenario) checkClocks() error {
 		err = cmp.Or(err,
 			within("a clock's drift_ppm", -s.DriftPPM, s.DriftPPM, clock.DriftPPM),
 			within("a clock's offset", -furthestClock, furthestClock, clock.Offset, clock.SystemOffset))
+		if clock.Model != nil {
+			err = cmp.Or(err, clock.Model.check())
+		}
 	}
 	return cmp.Or(err, s.checkNodes("[[clock]]", nodes...))
 }
@@ -161,10 +170,10 @@ func (s *Scenario) checkTimeline() error {
 
 func (s *Scenario) checkEvent(e Event) error {
 	err := cmp.Or(oneOf("action", e.Action, actions), s.checkNodes("it", e.Nodes...),
-		within("at", 0, longestRun, e.At), within("for", 0, longestRun, e.For), within("by", -furthestClock, furthestClock, e.By))
+		within("at", 0, longestRun, e.At), within("for", 0, longestRun, e.For), within("by", -furthestClock, furthestClock, e.By), s.checkParticulars(e))
 	lasts := e.Action == Freeze || e.Action == Flap || e.Action == Delay
 	instant := slices.Contains([]Action{Restart, Heal, Scramble, Jump, Leap}, e.Action)
-	sized := e.Action == Jump || e.Action == Delay
+	sized := e.Action == Jump && !e.ResetClock || e.Action == Delay || e.Action == Reroute
 	switch {
 	case err != nil:
 		return err
@@ -180,6 +189,8 @@ func (s *Scenario) checkEvent(e Event) error {
 		return errors.New("it has no size; remove by")
 	case e.Action == Delay:
 		return within("by", 0, slowestLink, e.By)
+	case e.Action == Reroute && e.Attack == "":
+		return within("by", -slowestLink, slowestLink, e.By)
 	case e.Action == Partition && (len(e.Nodes) == 0 || len(e.Nodes) == s.Nodes):
 		return errors.New("name the nodes on one side, as in nodes = [0, 1]")
 	case e.Action == LoseReferences && len(s.References.Holders)+s.References.Drawn == 0:
@@ -190,6 +201,28 @@ func (s *Scenario) checkEvent(e Event) error {
 		return checkAttack(e.Attack)
 	}
 	return nil
+}
+
+// checkParticulars checks the keys that belong to one action.
+func (s *Scenario) checkParticulars(e Event) error {
+	switch {
+	case e.Action != Heat && (e.Degrees != 0 || e.Over != 0):
+		return errors.New("only a heat event has degrees and over; remove them")
+	case e.Action != SetLoad && e.Load != 0:
+		return errors.New("only a load event has a load; remove it")
+	case e.Action != Reroute && (len(e.Peers) > 0 || e.Direction != ""):
+		return errors.New("only a reroute has peers and a direction; remove them")
+	case e.Action != Flap && e.Action != Jump && e.ResetClock:
+		return errors.New("only a flap or a jump has reset_clock; remove it")
+	case e.Action == Heat && (e.Degrees == 0 || e.Over == 0 || e.For != 0):
+		return errors.New(`give its size and its pace, as in degrees = 5 and over = "60s", and no for: it lasts until another undoes it`)
+	case e.Action == Heat:
+		return cmp.Or(within("degrees", -hottest, hottest, e.Degrees), within("over", time.Millisecond, longestRun, e.Over))
+	case e.Action == Reroute && len(e.Nodes) == 0 && len(e.Peers) == 0 && cmp.Or(e.Direction, Both) != Both:
+		return errors.New("a direction is seen from some nodes; name them, as in nodes = [0]")
+	}
+	return cmp.Or(within("load, a share of the port's time,", 0, fullestPort, e.Load), s.checkNodes("peers", e.Peers...),
+		oneOf("direction", cmp.Or(e.Direction, Both), []Direction{Both, In, Out}))
 }
 
 func (s *Scenario) checkChaos() error {

@@ -18,7 +18,9 @@ const (
 	latestReading = 1 << 62
 	// crossStampError is how well a PHC can be related to the CPU's clock over PCIe.
 	crossStampError = 500 * time.Nanosecond
-	second          = int64(time.Second)
+	// utcOffset is TAI less UTC, which is what the kernel's system time counts.
+	utcOffset = 37 * time.Second
+	second    = int64(time.Second)
 )
 
 // clock is a node's PHC, its pins, and the thread that works them.
@@ -32,7 +34,9 @@ type clock struct {
 	// history has the PHC's last turns, for stamping frames that arrived a while ago.
 	history [256]ramp
 	latest  int
-	gain    float64 // the bare oscillator's
+	gain    float64 // the bare oscillator's, until the next poll
+	// A software clock is the CPU's own oscillator, and a PHC is another.
+	oscillator, cpuOscillator oscillator
 
 	state     device.Report // the parts that last from one report to the next
 	commands  []device.Command
@@ -180,19 +184,29 @@ func (c *clock) jump(by time.Duration) {
 	}
 }
 
+// reset is what some drivers do when the carrier returns: the pins stop, and the
+// PHC is loaded with the system time.
+func (c *clock) reset() {
+	c.silence()
+	c.upset = c.move(time.Duration(int64(c.trace.Epoch)+int64(c.now+c.systemOffset-utcOffset)-c.phc().read(c.now))) || c.upset
+}
+
 // poll lets the oscillators wander, and reports.
 func (c *clock) poll() {
-	sigma, limit := c.scenario.Clocks.WanderPPB*1e-9*math.Sqrt(pollInterval.Seconds()), c.scenario.DriftPPM*1e-6
-	c.gain = wander(c.random, c.gain, sigma, limit)
+	c.gain = c.advance(&c.oscillator)
 	c.turn(0)
-	// A software clock is the CPU's own oscillator, and a PHC is another.
 	cpu := c.gain
 	if c.hardware {
-		cpu = wander(c.random, c.node.cpu.gain, sigma, limit)
+		cpu = c.advance(&c.cpuOscillator)
 	}
 	c.node.cpu = c.node.cpu.turn(c.now, cpu)
 	c.report()
 	c.queue.push(event{at: c.now + pollInterval, kind: pollDevice, node: c.node.number})
+}
+
+func (c *clock) advance(o *oscillator) (gain float64) {
+	o.walk = wander(c.random, o.walk, o.sigma, c.scenario.DriftPPM*1e-6)
+	return o.gain(c.now)
 }
 
 func (c *clock) report() {

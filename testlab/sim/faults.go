@@ -33,6 +33,17 @@ func (w *world) apply(index int) error {
 		}
 	case scenario.Leap:
 		w.leapAt = w.now
+	case scenario.Heat: // each oscillator's climate has it
+	case scenario.SetLoad:
+		for _, i := range e.Nodes {
+			w.ports[i].changes = append(w.ports[i].changes, e)
+		}
+	case scenario.Reroute:
+		for i := range w.links {
+			if e.Reroutes(i/len(w.nodes), i%len(w.nodes)) {
+				w.links[i].Delay += e.By
+			}
+		}
 	default:
 		for _, i := range e.Nodes {
 			if err := w.nodes[i].suffer(e); err != nil {
@@ -69,7 +80,11 @@ func (n *node) suffer(e scenario.Event) (err error) {
 		}
 		err = n.turn(e.Attack, with)
 	case scenario.Jump:
-		n.clock.jump(e.By)
+		if e.ResetClock {
+			n.clock.reset()
+		} else {
+			n.clock.jump(e.By)
+		}
 	case scenario.Flap:
 		n.downUntil = max(n.downUntil, until)
 	case scenario.Delay:

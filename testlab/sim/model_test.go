@@ -96,7 +96,7 @@ func TestSimHardwareIsAsNoisyAsPromised(t *testing.T) {
 	c, perSecond := &w.nodes[0].clock, int(time.Second/pollInterval)
 	squares = 0
 	for range draws / 10 {
-		c.gain = 0
+		c.oscillator.walk = 0
 		for range perSecond {
 			c.poll()
 		}

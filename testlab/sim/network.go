@@ -89,7 +89,7 @@ func (w *world) send(from, to *node, b []byte) {
 	if from.side != to.side || w.now < max(from.downUntil, to.downUntil) || l.Loss > 0 && w.loses(l, timed, from.lying || to.lying) {
 		return
 	}
-	arrived := w.now + l.Delay + max(from.holdUp(), to.holdUp())
+	arrived := w.now + l.Delay + max(from.holdUp(), to.holdUp()) + w.ports[to.number].wait(w.now)
 	if timed && !w.hardware {
 		arrived += w.softwareLatency() + w.softwareLatency()
 	}

@@ -67,7 +67,7 @@ func (n *node) config() core.Config {
 			Interval: time.Second / time.Duration(s.ExchangeRate), Limit: s.ErrorLimit,
 			Output: s.Output, Lead: min(4*s.MaxDelay+10*time.Millisecond, w.plan.PeriodMin/2),
 			References: w.references, ReferenceFaults: s.References.Faults, StepToReference: s.References.Step,
-			MaxAdjustPPB: maxAdjustPPB,
+			MaxAdjustPPB: maxAdjustPPB, Oscillators: w.kinds, MaxAsymmetry: s.MaxAsymmetry, MaxHoldover: s.MaxHoldover,
 		},
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"math"
 	"math/rand/v2"
 	"time"
+
+	"github.com/pulseapp/pulseapp/testlab/scenario"
 )
 
 // ramp is a clock at a constant rate: at the true time from, it read whole + part
@@ -37,6 +39,26 @@ func (r *ramp) when(reading int64) time.Duration {
 func (r *ramp) turn(at time.Duration, gain float64) ramp {
 	whole, part := r.split(at)
 	return ramp{from: at, whole: whole, part: part, gain: gain}
+}
+
+// oscillator is a bare frequency. Only its walk is held within the tolerance:
+// the temperature's part is added on top, so that none of it is reflected away.
+type oscillator struct {
+	walk    float64 // the drift and the random walk, as a gain
+	sigma   float64 // of the walk, from one poll to the next
+	slope   float64 // per °C
+	climate scenario.Climate
+}
+
+func newOscillator(m scenario.Model, driftPPM float64, climate scenario.Climate) oscillator {
+	return oscillator{
+		walk: driftPPM * 1e-6, sigma: m.WanderPPB * 1e-9 * math.Sqrt(pollInterval.Seconds()), slope: m.SlopePPB * 1e-9, climate: climate,
+	}
+}
+
+// gain returns the mean rate, less one, from a time until the next poll.
+func (o *oscillator) gain(from time.Duration) float64 {
+	return o.walk + o.slope*o.climate.At(from+pollInterval/2)
 }
 
 // wander takes one step of a frequency's random walk, which is reflected at the

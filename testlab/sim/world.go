@@ -32,6 +32,7 @@ type world struct {
 	hardware   bool
 	digest     uint64
 	references []timekeeper.ReferenceKind
+	kinds      []timekeeper.Oscillator
 	latest     time.Duration // the longest delay that is still less than d
 
 	source *rand.PCG
@@ -42,6 +43,7 @@ type world struct {
 	leapAt time.Duration
 
 	links         []link // by sender, then by receiver
+	ports         []port // by receiver
 	temper        temper
 	liarsLag      bool // in most runs a liar's frames are acted on at once, so that it can time them
 	eavesdroppers []*node
@@ -58,7 +60,7 @@ func newWorld(t *trial, s *scenario.Scenario) *world {
 	w := &world{
 		trial: t, scenario: s, hardware: s.Timestamps == scenario.Hardware, digest: core.Digest(t.members.names, t.plan.Params),
 		latest: s.MaxDelay - s.MaxDelay/1000, source: rand.NewPCG(s.Seed, 0x51b), nodes: make([]node, s.Nodes),
-		leapAt: -time.Hour, scratchStatus: core.NewStatus(s.Nodes),
+		leapAt: -time.Hour, scratchStatus: core.NewStatus(s.Nodes), kinds: s.Oscillators(),
 	}
 	w.random = rand.New(w.source)
 	w.liarsLag = w.random.IntN(4) == 0
@@ -76,6 +78,7 @@ func newWorld(t *trial, s *scenario.Scenario) *world {
 	}
 	w.handOutReferences()
 	w.layLinks()
+	w.openPorts()
 	if len(s.Timeline) > 0 {
 		// No event may find a node that has yet to boot.
 		w.queue.push(event{at: max(s.Timeline[0].At, s.MaxDelay+1), kind: applyEvent})
@@ -90,19 +93,22 @@ func (w *world) buildNode(i int) {
 	s, n := w.scenario, &w.nodes[i]
 	spec := s.Clocks.Each[i]
 	w.trace.Nodes[i].Name = w.members.names[i]
+	bare := newOscillator(s.Model(i), spec.DriftPPM, s.Climate(i))
 	*n = node{
 		w: w, number: uint8(i), alarmAt: never, downUntil: w.now, counted: make([]uint64, s.Nodes), sent: make([]uint64, s.Nodes),
-		cpu: ramp{from: w.now, whole: int64(w.between(time.Second, 1000*time.Hour)), gain: spec.DriftPPM * 1e-6},
+		cpu: ramp{from: w.now, whole: int64(w.between(time.Second, 1000*time.Hour)), gain: bare.gain(w.now)},
 	}
 	n.clock = clock{
-		world: w, node: n, sluggish: w.hardware && w.random.IntN(4) == 0, gain: n.cpu.gain,
+		world: w, node: n, sluggish: w.hardware && w.random.IntN(4) == 0, gain: n.cpu.gain, oscillator: bare,
 		busyUntil: w.now, systemOffset: spec.SystemOffset, pulsedUntil: -time.Second,
 	}
 	for turn := range n.clock.history {
 		n.clock.history[turn] = ramp{from: w.now, whole: int64(w.trace.Epoch) + int64(w.now+spec.Offset), gain: n.clock.gain}
 	}
 	if w.hardware {
-		n.cpu.gain = (2*w.drawShare() - 1) * s.DriftPPM * 1e-6
+		model := s.CPUModel(i)
+		n.clock.cpuOscillator = newOscillator(model, (2*w.drawShare()-1)*max(0, s.DriftPPM-s.SwingPPM(model, i)), bare.climate)
+		n.cpu.gain = n.clock.cpuOscillator.gain(w.now)
 	}
 	w.queue.push(event{at: w.now + w.between(0, s.MaxDelay), kind: bootNode, node: n.number})
 	w.queue.push(event{at: w.now + w.between(0, pollInterval), kind: pollDevice, node: n.number})
@@ -142,7 +148,7 @@ func (w *world) run(ctx context.Context) (*verdict.Result, error) {
 	// Every checker gives up by itself, unless the wire keeps on breaking the model.
 	patience := 3*w.trace.Promise.Bound + 20*time.Minute
 	for _, e := range w.scenario.Timeline {
-		patience = max(patience, e.At+e.For+3*w.trace.Promise.Bound+20*time.Minute)
+		patience = max(patience, e.At+e.For+e.Over+3*w.trace.Promise.Bound+20*time.Minute)
 	}
 	for {
 		stride := max(w.plan.PeriodMin/2, w.now/32)

@@ -219,7 +219,8 @@ func correctDrifts(s *scenario.Scenario) (low, high float64) {
 	low, high = math.Inf(1), math.Inf(-1)
 	for node, c := range s.Clocks.Each {
 		if !slices.Contains(s.Liars, node) || nextOf(s.Timeline, node, scenario.Restart) < forever {
-			low, high = min(low, c.DriftPPM), max(high, c.DriftPPM)
+			swing := s.SwingPPM(s.Model(node), node)
+			low, high = min(low, c.DriftPPM-swing), max(high, c.DriftPPM+swing)
 		}
 	}
 	return low, high

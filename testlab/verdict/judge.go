@@ -28,7 +28,7 @@ func (r *Result) conclude(t *Trace) *Result {
 	slices.SortStableFunc(r.Failures, func(a, b Failure) int { return int(a.At - b.At) })
 	after := confirming * t.Promise.PeriodMax
 	for _, e := range t.Scenario.Timeline {
-		r.waitUnless(t.End >= e.At+e.For+after)
+		r.waitUnless(t.End >= e.At+e.For+e.Over+after)
 	}
 	r.Done = !r.waiting || slices.ContainsFunc(r.Failures, func(f Failure) bool { return !f.doubt && t.End >= f.At+after })
 	return r

@@ -27,7 +27,7 @@ func (t *Trace) Outages() []Outage {
 		outages = append(outages, Outage{Node: liar, To: nextOf(s.Timeline, liar, scenario.Restart), Event: turn})
 	}
 	for i, e := range s.Timeline {
-		if e.At > t.End {
+		if e.At > t.End || e.Action.Ambient() {
 			continue
 		}
 		later, nodes := s.Timeline[i+1:], e.Nodes
