@@ -31,6 +31,7 @@ type record struct {
 	transport string
 	// edgesTo is, by node, how far its pin has been read.
 	edgesTo map[int]timebase.Host
+	said    []testimony // by node
 }
 
 // note puts an event that has taken effect on the timeline.
@@ -55,7 +56,7 @@ func (c *Cluster) sample() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.edgesTo == nil {
-		r.edgesTo = map[int]timebase.Host{}
+		r.edgesTo, r.said = map[int]timebase.Host{}, make([]testimony, len(c.Nodes))
 	}
 	for i, n := range c.Nodes {
 		reading, err := n.Clock.At(host)
@@ -74,6 +75,7 @@ func (c *Cluster) sample() error {
 			continue
 		}
 		r.limit, r.transport = time.Duration(st.LimitNS), st.Transport
+		r.said[i].add(st, asOf)
 		if r.stillHolds(i, asOf, sample.At) {
 			sample.Clocks[i].Bound = time.Duration(st.BoundNS)
 		}
@@ -119,6 +121,9 @@ func (c *Cluster) Trace() *verdict.Trace {
 			States: upTo(n.States, end, func(c verdict.Change) time.Duration { return c.At }),
 			Steps:  upTo(n.Steps, end, func(s verdict.Step) time.Duration { return s.At }),
 		})
+	}
+	for i := range r.said {
+		r.said[i].vouch(t.Nodes[i].Edges, r.nodes[i].States)
 	}
 	return t
 }

@@ -26,11 +26,11 @@ import (
 
 // trialFlags are the flags that sim and lab share.
 type trialFlags struct {
-	given         scenario.Scenario // counts only where a flag was set
-	output        string
-	seed          uint64
-	edges, report string
-	json          bool
+	given                 scenario.Scenario // counts only where a flag was set
+	output                string
+	seed                  uint64
+	edges, claims, report string
+	json                  bool
 
 	mutex    sync.Mutex
 	saidAt   time.Time
@@ -58,6 +58,7 @@ func addTrialFlags(cmd *cobra.Command) *trialFlags {
 	flags.Var((*textfile.Duration)(&s.Duration), "duration", "length of a run; 0 runs until the verdict is in")
 	flags.Uint64Var(&t.seed, "seed", 1, "what the liars, the clocks and any chaos are drawn from")
 	flags.StringVar(&t.edges, "edges", "", "write the first run's true edges to this CSV file")
+	flags.StringVar(&t.claims, "claims", "", "write the first run's PPS edges, with their true errors and what the nodes claimed, to this CSV file")
 	flags.StringVar(&t.report, "report", "", "write a report to this HTML file")
 	flags.BoolVar(&t.json, "json", false, "print the verdict as JSON")
 
@@ -114,10 +115,23 @@ func (t *trialFlags) scenario(cmd *cobra.Command, args []string) (s scenario.Sce
 	if changed("output") {
 		s.Output, err = scenario.ParseOutput(t.output)
 	}
-	if t.edges != "" && filepath.Clean(t.edges) == filepath.Clean(t.report) {
-		return s, usagef("--edges and --report both name %s; give each a file of its own", t.edges)
+	return s, usage(cmp.Or(err, s.Validate(), t.checkFiles()))
+}
+
+// checkFiles demands a place of its own for each file that is to be written.
+func (t *trialFlags) checkFiles() error {
+	files := []struct{ flag, path string }{{"edges", t.edges}, {"claims", t.claims}, {"report", t.report}}
+	for i, file := range files {
+		for _, other := range files[i+1:] {
+			if file.path != "" && other.path != "" && filepath.Clean(file.path) == filepath.Clean(other.path) {
+				return fmt.Errorf("--%s and --%s both name %s; give each a file of its own", file.flag, other.flag, file.path)
+			}
+		}
+		if err := checkWritable(file.path); err != nil {
+			return err
+		}
 	}
-	return s, usage(cmp.Or(err, s.Validate(), checkWritable(t.edges), checkWritable(t.report)))
+	return nil
 }
 
 // checkWritable finds a bad path before a long run does.
@@ -185,6 +199,7 @@ func (t *trialFlags) finish(cmd *cobra.Command, first *verdict.Trace, summary *v
 	summary.Close()
 	err := errors.Join(
 		save(t.edges, func(w io.Writer) error { return report.Edges(w, first) }),
+		save(t.claims, func(w io.Writer) error { return report.Claims(w, first) }),
 		save(t.report, func(w io.Writer) error { return report.Write(w, first, summary) }))
 	if t.json {
 		err = errors.Join(err, printJSON(cmd.OutOrStdout(), summary))

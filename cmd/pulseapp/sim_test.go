@@ -18,7 +18,7 @@ func runWords(t *testing.T, line string) (code int, stdout, stderr string) {
 
 func TestSimPrintsTheContract(t *testing.T) {
 	t.Chdir(t.TempDir())
-	code, stdout, stderr := runWords(t, "sim --nodes 4 --start scrambled --runs 2 --json --edges e.csv --report r.html")
+	code, stdout, stderr := runWords(t, "sim --nodes 4 --start scrambled --runs 2 --json --edges e.csv --claims c.csv --report r.html")
 	var got map[string]any
 	if err := json.Unmarshal([]byte(stdout), &got); err != nil || code != exitHeld {
 		t.Fatalf("exit %d, %v: %s%s", code, err, stdout, stderr)
@@ -35,7 +35,10 @@ func TestSimPrintsTheContract(t *testing.T) {
 			t.Errorf("%s is %v, but plan says %v", key, got[key], plan[key])
 		}
 	}
-	for name, start := range map[string]string{"e.csv": "node,kind,true_ns\n", "r.html": "<!doctype html>"} {
+	for name, start := range map[string]string{
+		"e.csv": "node,kind,true_ns\n", "r.html": "<!doctype html>",
+		"c.csv": "node,true_ns,error_ns,state,bound_ns,utc_bound_ns,clock_class\n",
+	} {
 		if data, err := os.ReadFile(name); err != nil || !strings.HasPrefix(string(data), start) {
 			t.Errorf("%s begins %.40q: %v", name, data, err)
 		}
@@ -81,6 +84,8 @@ func TestSimRefusesMistakes(t *testing.T) {
 		"sim absent.toml":            "absent.toml",
 		"sim freeze --duration 5s":   "lengthen",
 		"sim --edges a --report ./a": "both",
+		"sim --edges a --claims a":   "both",
+		"sim --claims " + dir:        "directory",
 		"sim --report " + dir:        "directory",
 		"scenarios chaoss":           "chaos",
 

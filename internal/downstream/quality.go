@@ -16,16 +16,6 @@ type grandmaster struct {
 	Flags, Source   uint8
 }
 
-// Clock classes of IEEE 1588. Classes 13 and 14 would describe a cluster without
-// GNSS well, but they declare an arbitrary time scale, and ours is TAI.
-const (
-	classTraceable         = 6
-	classTraceableHoldover = 7
-	classLocked            = 52
-	classHoldover          = 187
-	classDefault           = 248
-)
-
 const (
 	flagLeap61 = 1 << iota
 	flagLeap59
@@ -46,9 +36,8 @@ const (
 // ptp4lFeed keeps what a ptp4l announces about our PHC true.
 type ptp4lFeed struct {
 	client ptp4lClient
-	// traceable is whether the node followed GNSS when it was last locked, and
-	// referenceOffset how closely.
-	traceable       bool
+	grader Grader
+	// referenceOffset is how closely the node followed its references when it was last locked.
 	referenceOffset time.Duration
 }
 
@@ -66,35 +55,27 @@ func (f *ptp4lFeed) quality(node status.Node, leaps *leap.Table) grandmaster {
 		now = leaps.UTC(agreedAt(node.Reading, hostclock.Now()))
 	}
 	g := grandmaster{
-		Class: classDefault, Accuracy: accuracyUnknown, Variance: varianceUnknown,
+		Class: f.grader.Class(node.State, node.Reference, good), Accuracy: accuracyUnknown, Variance: varianceUnknown,
 		UTCOffset: int16(leaps.Offset(now) / time.Second), Flags: flagPTPTimescale, Source: sourceOscillator,
 	}
 	if !good {
-		f.traceable = false
 		return g
 	}
 	g.Flags |= leapFlags(leaps, now)
 
 	locked := node.State == "locked"
 	if locked {
-		f.traceable = node.Reference.Following && node.Reference.Kind == "gnss"
 		f.referenceOffset = time.Duration(node.Reference.OffsetNS).Abs()
 	}
 	switch {
-	case locked && f.traceable:
-		g.Class, g.Source = classTraceable, sourceGNSS
+	case g.Class == classTraceable:
+		g.Source = sourceGNSS
 		g.Flags |= flagTimeTraceable | flagFrequencyTraceable
-	case f.traceable:
-		g.Class = classTraceableHoldover
 	case locked && node.Reference.Following:
-		g.Class, g.Source = classLocked, sourceOther
-	case locked:
-		g.Class = classLocked
-	default:
-		g.Class = classHoldover
+		g.Source = sourceOther
 	}
 	// Accuracy is against TAI itself, which only GNSS tells us.
-	if f.traceable {
+	if f.grader.traceable {
 		g.Accuracy = accuracy(time.Duration(node.BoundNS) + f.referenceOffset)
 	}
 	return g

@@ -78,8 +78,8 @@ func (c *clock) turn(by time.Duration) {
 // emitEdges records the edges that have left the pin since the PHC last turned.
 func (c *clock) emitEdges() {
 	for c.nextEdge != 0 && int64(c.nextEdge) <= c.phc().read(c.now) {
-		edges := &c.trace.Nodes[c.node.number].Edges
-		*edges = append(*edges, verdict.Edge{At: c.phc().when(int64(c.nextEdge)), Clock: c.nextEdge})
+		edges, at := &c.trace.Nodes[c.node.number].Edges, c.phc().when(int64(c.nextEdge))
+		*edges = append(*edges, verdict.Edge{At: at, Clock: c.nextEdge, Claim: c.node.claim(at)})
 		if c.nextEdge += timebase.PHC(second); !c.state.Pins {
 			c.nextEdge = 0
 		}

@@ -56,6 +56,7 @@ func (w *world) apply(index int) error {
 
 func (n *node) suffer(e scenario.Event) (err error) {
 	w, until := n.w, e.At+e.For
+	n.clock.emitEdges()
 	switch e.Action {
 	case scenario.Kill:
 		n.kill()

@@ -8,6 +8,7 @@ import (
 	"github.com/pulseapp/pulseapp/engine/core"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/downstream"
 	"github.com/pulseapp/pulseapp/internal/timebase"
 	"github.com/pulseapp/pulseapp/testlab/adversary"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
@@ -30,6 +31,7 @@ type node struct {
 	wakeAt  time.Duration // the core's deadline
 	alarmAt time.Duration // the wake-up in the queue, which is no later
 	stamps  []transmitStamp
+	grader  downstream.Grader
 
 	frozen      bool
 	frozenUntil time.Duration

@@ -52,6 +52,7 @@ func TestSoakTimeIsResetAndRepaired(t *testing.T) {
 	t.Logf("reset, n = 4, %v", resetsByTheBeat(t, 4, 300))
 	t.Logf("reset, n = 7, %v", resetsByTheBeat(t, 7, 50))
 	t.Logf("damage, n = 4, %v", damagedAtOnce(t, 300))
+	t.Logf("damage at boot, n = 4, %v", damagedAtBoot(t, 600))
 }
 
 func TestSoakTimeIsWithin25ns(t *testing.T) {

@@ -199,6 +199,16 @@ func damagedAtOnce(t *testing.T, runs int) *timeTally {
 
 func TestTimeRecoversFromDamageToEveryNode(t *testing.T) { damagedAtOnce(t, 4) }
 
+// damagedAtBoot does the same before the PHCs have been set, which are hours from the system clocks.
+func damagedAtBoot(t *testing.T, runs int) *timeTally {
+	s := underAttack(4, "split-clock")
+	s.Clocks.Spread = 5 * time.Hour
+	s.Timeline = []scenario.Event{{At: 8 * s.MaxDelay, Action: scenario.Scramble}}
+	return keepsTime(t, s, 1, runs, nil)
+}
+
+func TestTimeRecoversFromDamageAtBoot(t *testing.T) { damagedAtBoot(t, 12) }
+
 // hardships restarts each node in turn, loses one frame in twenty, and breaks d.
 func hardships(nodes int, stamps scenario.Timestamps) scenario.Scenario {
 	s := scenario.New(nodes)

@@ -199,7 +199,9 @@ func (w *world) pause(ctx context.Context) error {
 }
 
 func (w *world) handle(e event) error {
-	switch n := &w.nodes[e.node]; e.kind {
+	n := &w.nodes[e.node]
+	n.clock.emitEdges()
+	switch e.kind {
 	case deliverFrame:
 		n.receive(e.item)
 	case wakeNode:
@@ -232,7 +234,9 @@ func (w *world) sample() {
 		if !n.awake() || n.lying {
 			continue
 		}
-		if status := &n.status().Time; status.State != timekeeper.Acquiring {
+		n.clock.emitEdges()
+		status := &n.status().Time
+		if n.class(status); status.State != timekeeper.Acquiring {
 			sample.Clocks[i].Bound, w.trace.Limit = max(1, status.Bound), status.Limit
 		}
 	}

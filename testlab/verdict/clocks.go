@@ -20,30 +20,6 @@ const (
 	rateSlackPPM = 1
 )
 
-func (j *timeJudge) checkSteps() {
-	for node, n := range j.Nodes {
-		for _, step := range n.Steps {
-			// A node that lost its lock to an outage may close a small gap at once.
-			// Only corruption can open a large one.
-			large := step.Delta.Abs() > 3*j.Scenario.MaxDelay && !j.Scenario.References.Step
-			if !j.steady[node].contains(step.At) && (!large || !j.hasLocked(node, step.At)) {
-				continue
-			}
-			j.r.fail(NoStep, step.At, "node %d stepped its clock by %v after it had locked (%s)", node, step.Delta, step.Reason)
-			if step.Delta < 0 {
-				j.r.fail(Backwards, step.At, "node %d set its clock back by %v", node, -step.Delta)
-			}
-		}
-	}
-}
-
-// hasLocked reports whether a node was steady at some time, and has been intact since.
-func (j *timeJudge) hasLocked(node int, at time.Duration) bool {
-	return slices.ContainsFunc(j.intact[node], func(life span) bool {
-		return at <= life.to && slices.ContainsFunc(j.steady[node], func(x span) bool { return life.from <= x.from && x.from <= at })
-	})
-}
-
 // extent is the least and the greatest of some offsets.
 type extent struct {
 	low, high time.Duration
@@ -129,7 +105,8 @@ func (j *timeJudge) checkMeetings() {
 		for _, o := range outages {
 			absent[o.Node] = absent[o.Node] || o.From <= x.to && o.To > beatsReturn
 		}
-		var readings, clocks extent
+		var clocks extent
+		readings := j.seeds(x, absent)
 		met := beatsReturn
 		for _, sample := range during(j.Samples, span{beatsReturn - j.Promise.PeriodMax, x.to}, sampleTime) {
 			clocks = extent{}
@@ -156,6 +133,25 @@ func (j *timeJudge) checkMeetings() {
 			j.r.fail(Together, x.to, "the clocks met %v from the true time, outside their readings (%v to %v)", clocks.low, readings.low, readings.high)
 		}
 	}
+}
+
+// seeds is the extent of the readings that no PHC shows. Light damage to a node
+// that has yet to lock can spare an agreed clock that it took from the system's.
+func (j *timeJudge) seeds(upheaval span, absent []bool) extent {
+	var e extent
+	for node, c := range j.Scenario.Clocks.Each {
+		var booted time.Duration
+		for _, event := range j.Scenario.Timeline {
+			switch {
+			case event.At > upheaval.to || !slices.Contains(event.Nodes, node):
+			case event.Action == scenario.Restart:
+				booted = event.At
+			case event.Action == scenario.Scramble && event.At >= upheaval.from && !absent[node] && j.firstLocked(node, booted) >= event.At:
+				e.add(c.SystemOffset)
+			}
+		}
+	}
+	return e
 }
 
 // agreed is the extent of the steady clocks in a sample.

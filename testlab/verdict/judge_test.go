@@ -56,14 +56,17 @@ func beatMode(t *Trace) {
 
 func scrambledStart(t *Trace) { t.Scenario.Start = scenario.Scrambled }
 
+// damaged scrambles clocks that are an hour ahead of the system's, and then moves them.
+func damaged(t *Trace, at, by time.Duration) {
+	t.happen(scenario.Scramble, at, 0, everyNode...)
+	t.changeClocks(0, forever, moveBy(time.Hour), everyNode...)
+	t.changeClocks(at+5*sec, forever, moveBy(by), everyNode...)
+}
+
 // Each case spoils a perfect run in one way. Those that name a check are its
 // negative controls, and the rest are what must be forgiven.
 func TestJudge(t *testing.T) {
-	cases := []struct {
-		name  string
-		spoil func(*Trace)
-		want  Check
-	}{
+	judgeAll(t, []spoilt{
 		{"a beat 2d late", func(t *Trace) { t.shiftBeats(21*sec, 22*sec, 17*ms, 3) }, ""},
 		{"a beat over 2d late", func(t *Trace) { t.shiftBeats(21*sec, 22*sec, 17*ms+1, 3) }, BeatSkew},
 		{"a beat left out", func(t *Trace) { t.dropBeats(21*sec, 22*sec, 2) }, BeatSkew},
@@ -94,6 +97,7 @@ func TestJudge(t *testing.T) {
 			t.happen(scenario.Partition, 20*sec, 0, 0, 1)
 			t.happen(scenario.Heal, 30*sec, 0)
 			t.dropBeats(20*sec, 48*sec, everyNode...)
+			t.claim(24*sec, 25*sec, timekeeper.Holdover, 90*us, everyNode...)
 			t.dropEdges(25*sec, 36*sec, everyNode...)
 		}, ""},
 		{"no recovery from a freeze", func(t *Trace) {
@@ -169,6 +173,9 @@ func TestJudge(t *testing.T) {
 			scrambledStart(t)
 			t.changeClocks(4*sec, forever, moveBy(sec), everyNode...)
 		}, Together},
+		{"damage at boot spares the system's time", func(t *Trace) { damaged(t, sec, -time.Hour) }, ""},
+		{"damage at boot, and a time of nobody's", func(t *Trace) { damaged(t, sec, time.Hour) }, Together},
+		{"later damage brings back the system's time", func(t *Trace) { damaged(t, 20*sec, -time.Hour) }, Together},
 		{"the common rate is dragged", func(t *Trace) {
 			*t = *perfect(300 * sec)
 			t.changeClocks(0, forever, func(at time.Duration, r *Reading) { r.Offset += at / 1e7 * 61 }, everyNode...)
@@ -178,7 +185,16 @@ func TestJudge(t *testing.T) {
 		{"an edge after each beat", beatMode, ""},
 		{"a beat without its edge", func(t *Trace) { beatMode(t); t.dropEdges(21*sec, 22*sec, 1) }, BeatEdge},
 		{"an edge with another lead", func(t *Trace) { beatMode(t); t.Nodes[1].Edges[10].At += 6 * ms }, BeatEdge},
-	}
+	})
+}
+
+type spoilt struct {
+	name  string
+	spoil func(*Trace)
+	want  Check
+}
+
+func judgeAll(t *testing.T, cases []spoilt) {
 	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
 			trace := perfect(60 * sec)

@@ -20,7 +20,7 @@ const (
 	NoStep      Check = "no-step"      // a locked clock is never stepped
 	MissingEdge Check = "missing-edge" // a locked node leaves no second out
 	ExtraEdge   Check = "extra-edge"   // nor puts one in
-	WrongEdge   Check = "wrong-edge"   // nor marks another second, or is past the error limit
+	WrongEdge   Check = "wrong-edge"   // no pin is past the error limit or its bound, or runs when it may not
 	Backwards   Check = "backwards"    // a locked clock never runs backwards
 	HonestBound Check = "honest-bound" // two clocks are within the larger of their bounds
 	Together    Check = "together"     // clocks meet soon after the beat, between their readings

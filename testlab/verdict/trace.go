@@ -60,6 +60,19 @@ type Edge struct {
 	At time.Duration
 	// Clock is what the PHC read then: in output mode pps, a whole second.
 	Clock timebase.PHC
+	Claim Claim
+}
+
+// Claim is what a node said of its clock at the instant of an edge.
+type Claim struct {
+	// Known is false if the node was lying, or could not be asked.
+	Known bool
+	State timekeeper.State
+	// Bound is 0 while acquiring. It grows by GrowthPPB if nothing more is heard.
+	Bound     time.Duration
+	GrowthPPB float64
+	// Class is the clock class that it would have had ptp4l announce.
+	Class uint8
 }
 
 // Change is a node's entering a state.

@@ -10,6 +10,7 @@ import (
 )
 
 const (
+	us  = time.Microsecond
 	ms  = time.Millisecond
 	sec = time.Second
 )
@@ -31,7 +32,7 @@ func perfect(end time.Duration) *Trace {
 			n.Beats = append(n.Beats, at+lag*ms)
 		}
 		for at := 4 * sec; at <= end; at += sec {
-			n.Edges = append(n.Edges, Edge{At: at + 10*lag, Clock: timebase.PHC(at)})
+			n.Edges = append(n.Edges, Edge{At: at + 10*lag, Clock: timebase.PHC(at), Claim: Claim{Known: true, State: timekeeper.Locked, Bound: 100}})
 		}
 	}
 	for at := time.Duration(0); at <= end; at += 250 * ms {
@@ -83,4 +84,24 @@ func (t *Trace) changeClocks(from, to time.Duration, change func(at time.Duratio
 
 func (t *Trace) happen(action scenario.Action, at, lasts time.Duration, nodes ...int) {
 	t.Scenario.Timeline = append(t.Scenario.Timeline, scenario.Event{At: at, Action: action, For: lasts, Nodes: nodes})
+}
+
+// claim changes what nodes say of their edges.
+func (t *Trace) claim(from, to time.Duration, state timekeeper.State, bound time.Duration, nodes ...int) {
+	for _, node := range nodes {
+		edges := during(t.Nodes[node].Edges, span{from, to}, edgeTime)
+		for i := range edges {
+			edges[i].Claim = Claim{Known: true, State: state, Bound: bound}
+		}
+	}
+}
+
+// shiftEdges makes pins late, and leaves the seconds that they mark.
+func (t *Trace) shiftEdges(from, by time.Duration, nodes ...int) {
+	for _, node := range nodes {
+		edges := during(t.Nodes[node].Edges, span{from, forever}, edgeTime)
+		for i := range edges {
+			edges[i].At += by
+		}
+	}
 }

@@ -36,6 +36,9 @@ type timeJudge struct {
 	// it is steady, it must also keep its lock: no step, and an edge each second.
 	// It is intact, though perhaps frozen, for as long as it keeps its memory and its clock.
 	intact, trusted, steady []spans
+	// A node is liable for its pin while it is honest and running. While it is
+	// isolated, it may be measuring too few clocks.
+	liable, isolated []spans
 	// upheavals are the times when too many nodes had corrupt state for anything to be trusted.
 	upheavals spans
 }
@@ -43,6 +46,7 @@ type timeJudge struct {
 func judgeTime(t *Trace, r *Result) {
 	j := timeJudge{Trace: t, r: r}
 	j.intact, j.trusted, j.steady = j.byNode(), j.byNode(), j.byNode()
+	j.liable, j.isolated = j.byNode(), j.byNode()
 	j.findTrust()
 	j.checkSteps()
 	j.checkSamples()
@@ -51,7 +55,9 @@ func judgeTime(t *Trace, r *Result) {
 	switch t.Scenario.Output {
 	case timekeeper.OutputPPS:
 		j.checkEachSecond()
+		j.checkPins()
 		j.checkSeconds()
+		j.checkHoldover()
 	case timekeeper.OutputBeat:
 		j.checkBeatEdges()
 	}
@@ -69,6 +75,7 @@ func (j *timeJudge) findTrust() {
 		upheavals[i].to = j.meetingDeadline(j.beatsReturn(j.lastCorruption(x)))
 	}
 	j.upheavals = union(upheavals)
+	j.findLiability(corrupt)
 
 	// A node is out until it has locked again. With too many out, the rest may go quiet.
 	out := j.byNode()
@@ -88,6 +95,7 @@ func (j *timeJudge) findTrust() {
 	for node := range j.Nodes {
 		j.intact[node] = union(untrusted[node], j.upheavals).gaps(j.End)
 		j.trusted[node] = union(untrusted[node], frozen[node], j.upheavals).gaps(j.End)
+		j.isolated[node] = union(absent[node], shortages)
 		excused := union(untrusted[node], j.upheavals, absent[node], shortages, j.allowedSteps(node))
 		for _, x := range excused.gaps(j.End) {
 			j.awaitLock(node, x)
@@ -161,17 +169,6 @@ func (j *timeJudge) beatsReturn(after time.Duration) time.Duration {
 func (j *timeJudge) meetingDeadline(beatsReturn time.Duration) time.Duration {
 	exchange := time.Second / time.Duration(j.Scenario.ExchangeRate)
 	return beatsReturn + max(meetingBeats*j.Promise.PeriodMax+meetingExchanges*exchange, measuringExchanges*exchange+stepping)
-}
-
-// allowedSteps are the steps to a reference that the configuration permits.
-func (j *timeJudge) allowedSteps(node int) []span {
-	var allowed []span
-	for _, step := range j.Nodes[node].Steps {
-		if j.Scenario.References.Step {
-			allowed = append(allowed, span{step.At - time.Second, step.At + time.Second})
-		}
-	}
-	return allowed
 }
 
 func (j *timeJudge) firstLocked(node int, from time.Duration) time.Duration {

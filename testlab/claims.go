@@ -1,0 +1,61 @@
+package testlab
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
+	"github.com/pulseapp/pulseapp/internal/downstream"
+	"github.com/pulseapp/pulseapp/internal/status"
+	"github.com/pulseapp/pulseapp/testlab/verdict"
+)
+
+// testimony is what one node has answered, in order of time.
+type testimony struct {
+	answers []answer
+	grader  downstream.Grader
+}
+
+type answer struct {
+	at time.Duration
+	verdict.Claim
+}
+
+// add ignores an answer that it has already.
+func (t *testimony) add(st status.Node, at time.Duration) {
+	claim := verdict.Claim{Known: true, State: parseState(st.State), Bound: time.Duration(st.BoundNS)}
+	if len(t.answers) > 0 {
+		last := t.answers[len(t.answers)-1]
+		if at <= last.at {
+			return
+		}
+		// A bound in holdover grows ever faster, so its past growth errs on the tight side.
+		if claim.State == timekeeper.Holdover && last.State != timekeeper.Acquiring {
+			claim.GrowthPPB = max(0, float64(claim.Bound-last.Bound)/(at-last.at).Seconds())
+		}
+	}
+	claim.Class = t.grader.Class(st.State, st.Reference, claim.State != timekeeper.Acquiring && st.BoundNS <= st.LimitNS)
+	t.answers = append(t.answers, answer{at, claim})
+}
+
+// claimAt is the last answer before an instant, grown to it. If that is stale,
+// or the log has another state by then, it is the next answer, taken back.
+func (t *testimony) claimAt(at time.Duration, states []verdict.Change) verdict.Claim {
+	next, _ := slices.BinarySearchFunc(t.answers, at, func(a answer, at time.Duration) int { return cmp.Compare(a.at, at) })
+	for _, a := range t.answers[max(next-1, 0):min(next+1, len(t.answers))] {
+		changed := slices.ContainsFunc(states, func(c verdict.Change) bool { return min(a.at, at) < c.At && c.At <= max(a.at, at) })
+		if !changed && (at-a.at).Abs() < 2*askInterval {
+			a.Bound += time.Duration(a.GrowthPPB * (at - a.at).Seconds())
+			return a.Claim
+		}
+	}
+	return verdict.Claim{}
+}
+
+// vouch gives each of a node's edges its claim.
+func (t *testimony) vouch(edges []verdict.Edge, states []verdict.Change) {
+	for i, e := range edges {
+		edges[i].Claim = t.claimAt(e.At, states)
+	}
+}
