@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/config"
 	"github.com/pulseapp/pulseapp/internal/textfile"
 )
@@ -15,12 +17,12 @@ import (
 func init() { commands = append(commands, newInitCommand) }
 
 type initOptions struct {
-	dir                           string
-	nodes, publicKeys, references []string
-	maxDelay                      textfile.Duration
-	driftPPM                      float64
-	consensus                     string
-	faults, vlan                  int
+	dir                                        string
+	nodes, publicKeys, references, oscillators []string
+	maxDelay, maxAsymmetry, maxHoldover        textfile.Duration
+	driftPPM                                   float64
+	consensus                                  string
+	faults, vlan                               int
 }
 
 func newInitCommand() *cobra.Command {
@@ -44,7 +46,10 @@ Nothing is ever overwritten.`,
 	flags.StringArrayVar(&options.nodes, "node", nil, "a member and its interface's address, as `NAME=MAC`; repeat for each")
 	flags.StringArrayVar(&options.publicKeys, "public-key", nil, "a member's key from pulseapp keygen, as `NAME=KEY`")
 	flags.StringArrayVar(&options.references, "reference", nil, "a member that holds outside time, as `NAME=KIND`, where KIND is gnss or system")
+	flags.StringArrayVar(&options.oscillators, "oscillator", nil, "a member's oscillator, as `NAME=KIND`, where KIND is crystal (the default), tcxo, ocxo or rubidium")
 	flags.Var(&options.maxDelay, "max-delay", "d, the longest that a frame may take from one node's loop to another's")
+	flags.Var(&options.maxAsymmetry, "max-asymmetry", "the most by which the two directions of any path differ; 0 assumes nothing")
+	flags.Var(&options.maxHoldover, "max-holdover", "the longest that a cut-off node keeps pulsing; 0 leaves it to the error bound")
 	flags.Float64Var(&options.driftPPM, "drift-ppm", defaults.DriftPPM, "how far from nominal an oscillator may be")
 	flags.StringVar(&options.consensus, "consensus", defaults.Consensus, "phase-king or feldman-micali")
 	flags.IntVar(&options.faults, "faults", 0, "faulty nodes to tolerate (default: the most that the nodes allow)")
@@ -66,6 +71,7 @@ func (o *initOptions) run(cmd *cobra.Command) error {
 	cluster := config.NewCluster(members)
 	cluster.MaxDelay, cluster.DriftPPM = time.Duration(o.maxDelay), o.driftPPM
 	cluster.Consensus, cluster.VLAN = o.consensus, o.vlan
+	cluster.MaxAsymmetry, cluster.MaxHoldover = time.Duration(o.maxAsymmetry), time.Duration(o.maxHoldover)
 	if cmd.Flags().Changed("faults") {
 		cluster.Faults = o.faults
 	}
@@ -109,6 +115,16 @@ func (o *initOptions) members() ([]config.Member, error) {
 		if m.PublicKey, err = config.ParsePublicKey(value); err == nil && m.PublicKey == [32]byte{} {
 			return fmt.Errorf("the key is all zeros; copy the one that pulseapp keygen prints")
 		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	err = assignToMembers(members, "--oscillator", o.oscillators, func(m *config.Member, value string) (err error) {
+		if value == "" {
+			return errors.New("no kind follows the =; choose crystal, tcxo, ocxo or rubidium")
+		}
+		m.Oscillator, err = timekeeper.ParseOscillator(strings.ToLower(value))
 		return err
 	})
 	if err != nil {

@@ -40,6 +40,22 @@ func TestInitTakesAKeyFromKeygen(t *testing.T) {
 	}
 }
 
+func TestInitWritesTheHoldoverSettingsOnlyIfAsked(t *testing.T) {
+	t.Chdir(t.TempDir())
+	for dir, extra := range map[string]string{"plain": "", "site": " --oscillator b=OCXO --max-asymmetry 100ns --max-holdover 2h"} {
+		if code, _, stderr := runWords(t, "init --dir "+dir+fourNodes+extra); code != exitHeld {
+			t.Fatal(stderr)
+		}
+		text, _ := os.ReadFile(dir + "/cluster.toml")
+		for _, line := range []string{"oscillator = 'ocxo'", "max_asymmetry = '100ns'", "max_holdover = '2h"} {
+			// An earlier release refuses a key that it does not know.
+			if key, _, _ := strings.Cut(line, "'"); extra == "" && strings.Contains(string(text), key) || extra != "" && !strings.Contains(string(text), line) {
+				t.Errorf("with %q, for %s:\n%s", extra, line, text)
+			}
+		}
+	}
+}
+
 func TestInitRefusesAndWritesNothing(t *testing.T) {
 	t.Chdir(t.TempDir())
 	for extra, want := range map[string]string{
@@ -52,6 +68,12 @@ func TestInitRefusesAndWritesNothing(t *testing.T) {
 		"--node ../e=02:00:00:00:00:05": "not a path",
 		"--public-key a=1234":           "64 hexadecimal digits",
 		"--reference e=gnss":            "the name of a --node",
+		"--oscillator a=quartz":         "crystal, tcxo, ocxo, rubidium",
+		"--oscillator a=":               "no kind",
+		"--oscillator ocxo":             "the name of a --node",
+		"--max-asymmetry 100":           "has no unit",
+		"--max-asymmetry 1s":            "up to max_delay",
+		"--max-holdover 5ms":            "choose 2s",
 		"--reference a=gps":             "gnss or system",
 	} {
 		code, _, stderr := runWords(t, "init --dir site"+fourNodes+" "+extra)

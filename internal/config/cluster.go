@@ -10,6 +10,7 @@ import (
 
 	"github.com/pulseapp/pulseapp/engine/beat"
 	"github.com/pulseapp/pulseapp/engine/consensus"
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/frame"
 	"github.com/pulseapp/pulseapp/internal/textfile"
 )
@@ -24,16 +25,19 @@ type clusterFile struct {
 	QuickStart      bool              `toml:"quick_start"`
 	ExchangeRate    int               `toml:"exchange_rate" comment:"Timed frames a second to each peer."`
 	VLAN            int               `toml:"vlan,omitempty"`
+	MaxAsymmetry    textfile.Duration `toml:"max_asymmetry,omitempty"`
+	MaxHoldover     textfile.Duration `toml:"max_holdover,omitempty"`
 	ReferenceFaults *int              `toml:"reference_faults,omitempty"`
 	StepToReference bool              `toml:"step_to_reference,omitempty"`
 	Nodes           []memberEntry     `toml:"node"`
 }
 
 type memberEntry struct {
-	Name      string   `toml:"name"`
-	MAC       *macText `toml:"mac"`
-	PublicKey *keyText `toml:"public_key"`
-	Reference word     `toml:"reference,omitempty"`
+	Name       string   `toml:"name"`
+	MAC        *macText `toml:"mac"`
+	PublicKey  *keyText `toml:"public_key"`
+	Reference  word     `toml:"reference,omitempty"`
+	Oscillator word     `toml:"oscillator,omitempty"`
 }
 
 // NewCluster returns a cluster of the given members with every default: it
@@ -79,11 +83,16 @@ func decodeCluster(name, text string) (*Cluster, error) {
 		if kind := entry.Reference.lower(); kind != "none" {
 			members[i].Reference = kind
 		}
+		var err error
+		if members[i].Oscillator, err = timekeeper.ParseOscillator(entry.Oscillator.lower()); err != nil {
+			return nil, fmt.Errorf("%s: node %q: %w", name, entry.Name, err)
+		}
 	}
 	c := NewCluster(members)
 	c.MaxDelay, c.BeatPeriod = time.Duration(file.MaxDelay), time.Duration(file.BeatPeriod)
 	c.DriftPPM, c.Consensus, c.QuickStart = file.DriftPPM, file.Consensus.lower(), file.QuickStart
 	c.ExchangeRate, c.VLAN, c.StepToReference = file.ExchangeRate, file.VLAN, file.StepToReference
+	c.MaxAsymmetry, c.MaxHoldover = time.Duration(file.MaxAsymmetry), time.Duration(file.MaxHoldover)
 	if file.Faults != nil {
 		c.Faults = *file.Faults
 	}
@@ -103,6 +112,7 @@ func (c *Cluster) file() clusterFile {
 		Version: currentVersion, MaxDelay: textfile.Duration(c.MaxDelay), DriftPPM: c.DriftPPM,
 		Consensus: word(c.Consensus), BeatPeriod: textfile.Duration(c.BeatPeriod), QuickStart: c.QuickStart,
 		ExchangeRate: c.ExchangeRate, VLAN: c.VLAN, StepToReference: c.StepToReference,
+		MaxAsymmetry: textfile.Duration(c.MaxAsymmetry), MaxHoldover: textfile.Duration(c.MaxHoldover),
 	}
 	defaults := NewCluster(c.Members)
 	if c.Faults != defaults.Faults {
@@ -112,7 +122,11 @@ func (c *Cluster) file() clusterFile {
 		file.ReferenceFaults = &c.ReferenceFaults
 	}
 	for _, m := range c.Members {
-		file.Nodes = append(file.Nodes, memberEntry{m.Name, new(macText(m.MAC)), new(keyText(m.PublicKey)), word(m.Reference)})
+		entry := memberEntry{Name: m.Name, MAC: new(macText(m.MAC)), PublicKey: new(keyText(m.PublicKey)), Reference: word(m.Reference)}
+		if m.Oscillator != timekeeper.Crystal {
+			entry.Oscillator = word(m.Oscillator.String())
+		}
+		file.Nodes = append(file.Nodes, entry)
 	}
 	return file
 }
@@ -154,6 +168,21 @@ func (c *Cluster) Params() beat.Params {
 	}
 }
 
+// Oscillators returns each member's kind, or nil if all are crystals.
+func (c *Cluster) Oscillators() []timekeeper.Oscillator {
+	var kinds []timekeeper.Oscillator
+	for i, member := range c.Members {
+		if member.Oscillator == timekeeper.Crystal {
+			continue
+		}
+		if kinds == nil {
+			kinds = make([]timekeeper.Oscillator, len(c.Members))
+		}
+		kinds[i] = member.Oscillator
+	}
+	return kinds
+}
+
 func (c *Cluster) holders() int {
 	n := 0
 	for _, member := range c.Members {
@@ -167,6 +196,8 @@ func (c *Cluster) holders() int {
 // Validate says why the cluster cannot work, if it cannot.
 func (c *Cluster) Validate() error {
 	const fastestExchange, highestVLAN = 1024, 4094
+	// A node takes a second to learn that it is cut off.
+	const shortestHoldover, longestHoldover = 2 * time.Second, 365 * 24 * time.Hour
 	if err := c.checkMembers(); err != nil {
 		return err
 	}
@@ -175,6 +206,10 @@ func (c *Cluster) Validate() error {
 		return fmt.Errorf("exchange_rate is %d; choose 1 to %d a second", c.ExchangeRate, fastestExchange)
 	case c.VLAN < 0 || c.VLAN > highestVLAN:
 		return fmt.Errorf("vlan is %d; choose 1 to %d, or 0 for untagged frames", c.VLAN, highestVLAN)
+	case c.MaxAsymmetry < 0 || c.MaxAsymmetry > c.MaxDelay && c.MaxDelay > 0:
+		return fmt.Errorf("max_asymmetry is %v; choose 1ns up to max_delay (%v), or leave it out to assume nothing of the paths", c.MaxAsymmetry, c.MaxDelay)
+	case c.MaxHoldover != 0 && (c.MaxHoldover < shortestHoldover || c.MaxHoldover > longestHoldover):
+		return fmt.Errorf("max_holdover is %v; choose %v to %gh, or leave it out to let the error bound end a holdover", c.MaxHoldover, shortestHoldover, longestHoldover.Hours())
 	case c.ReferenceFaults < 0:
 		return fmt.Errorf("reference_faults is %d; it cannot be negative", c.ReferenceFaults)
 	case c.ReferenceFaults > max(holders-1, 0)/2:

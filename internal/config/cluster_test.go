@@ -11,6 +11,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/frame"
 )
 
@@ -44,31 +45,36 @@ func TestVersion1StaysReadable(t *testing.T) {
 		t.Fatal(err)
 	}
 	if !reflect.DeepEqual(c, NewCluster(c.Members)) || c.Faults != 1 || c.MaxDelay != 10*time.Millisecond ||
-		c.Members[0].Reference != "gnss" || c.Members[3].MAC != (frame.MAC{2, 0, 0x5e, 0x10, 0, 0x0d}) {
+		c.Oscillators() != nil || c.Members[0].Reference != "gnss" || c.Members[3].MAC != (frame.MAC{2, 0, 0x5e, 0x10, 0, 0x0d}) {
 		t.Errorf("%+v", c)
 	}
 }
 
 func TestImpossibleClustersAreRefused(t *testing.T) {
 	for want, spoil := range map[string]func(*Cluster){
-		"3f":                   func(c *Cluster) { c.Faults = 2 },
-		"1.004":                func(c *Cluster) { c.DriftPPM = 2100 },
-		"max delay":            func(c *Cluster) { c.MaxDelay = 0 },
-		"phase-king":           func(c *Cluster) { c.Consensus = "paxos" },
-		"at most 64":           func(c *Cluster) { c.Members = members(65) },
-		"no nodes":             func(c *Cluster) { c.Members = nil },
-		"duplicate node name":  func(c *Cluster) { c.Members[2].Name = "n0" },
-		`nodes "n0" and "n2"`:  func(c *Cluster) { c.Members[2].MAC = c.Members[0].MAC },
-		"duplicate public key": func(c *Cluster) { c.Members[2].PublicKey = c.Members[0].PublicKey },
-		`"n1": its public_key`: func(c *Cluster) { c.Members[1].PublicKey = [32]byte{1} },
-		`"n2": its public_key`: func(c *Cluster) { c.Members[2].PublicKey[31] = 0x80 },
-		"multicast":            func(c *Cluster) { c.Members[1].MAC[0] = 1 },
-		"control or invisible": func(c *Cluster) { c.Members[1].Name = "a\x1b[2J" },
-		"no name":              func(c *Cluster) { c.Members[1].Name = "" },
-		"choose gnss":          func(c *Cluster) { c.Members[1].Reference = "gps" },
-		"1 nodes hold":         func(c *Cluster) { c.Members[1].Reference, c.ReferenceFaults = "gnss", 1 },
-		"exchange_rate is 0":   func(c *Cluster) { c.ExchangeRate = 0 },
-		"vlan is 4095":         func(c *Cluster) { c.VLAN = 4095 },
+		"3f":                    func(c *Cluster) { c.Faults = 2 },
+		"1.004":                 func(c *Cluster) { c.DriftPPM = 2100 },
+		"max delay":             func(c *Cluster) { c.MaxDelay = 0 },
+		"phase-king":            func(c *Cluster) { c.Consensus = "paxos" },
+		"at most 64":            func(c *Cluster) { c.Members = members(65) },
+		"no nodes":              func(c *Cluster) { c.Members = nil },
+		"duplicate node name":   func(c *Cluster) { c.Members[2].Name = "n0" },
+		`nodes "n0" and "n2"`:   func(c *Cluster) { c.Members[2].MAC = c.Members[0].MAC },
+		"duplicate public key":  func(c *Cluster) { c.Members[2].PublicKey = c.Members[0].PublicKey },
+		`"n1": its public_key`:  func(c *Cluster) { c.Members[1].PublicKey = [32]byte{1} },
+		`"n2": its public_key`:  func(c *Cluster) { c.Members[2].PublicKey[31] = 0x80 },
+		"multicast":             func(c *Cluster) { c.Members[1].MAC[0] = 1 },
+		"control or invisible":  func(c *Cluster) { c.Members[1].Name = "a\x1b[2J" },
+		"no name":               func(c *Cluster) { c.Members[1].Name = "" },
+		"choose gnss":           func(c *Cluster) { c.Members[1].Reference = "gps" },
+		"1 nodes hold":          func(c *Cluster) { c.Members[1].Reference, c.ReferenceFaults = "gnss", 1 },
+		"exchange_rate is 0":    func(c *Cluster) { c.ExchangeRate = 0 },
+		"max_asymmetry is -1ns": func(c *Cluster) { c.MaxAsymmetry = -1 },
+		"max_asymmetry is 11ms": func(c *Cluster) { c.MaxAsymmetry = 11 * time.Millisecond },
+		"max_holdover is -1h":   func(c *Cluster) { c.MaxHoldover = -time.Hour },
+		"max_holdover is 1s":    func(c *Cluster) { c.MaxHoldover = time.Second },
+		"to 8760h":              func(c *Cluster) { c.MaxHoldover = 9000 * time.Hour },
+		"vlan is 4095":          func(c *Cluster) { c.VLAN = 4095 },
 	} {
 		c := NewCluster(members(6))
 		if err := c.Validate(); err != nil {
@@ -83,7 +89,9 @@ func TestImpossibleClustersAreRefused(t *testing.T) {
 		"version = 2\nnovelty = 1":            "f:1: version: the file is of format 2",
 		"[[node]]\nname = 'a'":                `node 0 ("a") has no mac`,
 		"[[node]]\nmac = '02:00:00:00:00:01'": "has no public_key",
-		"[[node]]\n\npublic_key = 'abc'":      "f:3: public_key: a key is 64 hexadecimal digits",
+		"max_holdover = 60":                   "f:1: max_holdover",
+		strings.Replace(readText(t, "testdata/cluster.toml"), "[[node]]", "[[node]]\noscillator = 'xo'", 1): `node "a": unknown oscillator "xo"`,
+		"[[node]]\n\npublic_key = 'abc'": "f:3: public_key: a key is 64 hexadecimal digits",
 	} {
 		_, err := decodeCluster("f", text)
 		wantError(t, text, err, want)
@@ -109,6 +117,7 @@ func TestAnyClusterSurvivesItsFile(t *testing.T) {
 		for i := range c.Members {
 			c.Members[i].Name = fmt.Sprint(names.Draw(t, "name"), i)
 			c.Members[i].Reference = rapid.SampledFrom([]string{"", "gnss", "system"}).Draw(t, "reference")
+			c.Members[i].Oscillator = timekeeper.Oscillator(rapid.IntRange(0, int(timekeeper.Rubidium)).Draw(t, "oscillator"))
 		}
 		c.Faults = rapid.IntRange(0, c.Faults).Draw(t, "faults")
 		c.ReferenceFaults = rapid.IntRange(0, max(c.holders()-1, 0)/2).Draw(t, "reference faults")
@@ -116,6 +125,8 @@ func TestAnyClusterSurvivesItsFile(t *testing.T) {
 		c.DriftPPM = rapid.Float64Range(0, 1000).Draw(t, "drift")
 		c.QuickStart, c.StepToReference = rapid.Bool().Draw(t, "quick"), rapid.Bool().Draw(t, "step")
 		c.VLAN = rapid.IntRange(0, 4094).Draw(t, "vlan")
+		c.MaxAsymmetry = time.Duration(rapid.Int64Range(0, 1e5).Draw(t, "asymmetry"))
+		c.MaxHoldover = 2 * time.Second * time.Duration(rapid.IntRange(0, 1e6).Draw(t, "holdover"))
 		return c
 	})
 	for seed := range 60 {

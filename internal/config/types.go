@@ -5,6 +5,7 @@ package config
 import (
 	"time"
 
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/frame"
 )
 
@@ -28,16 +29,20 @@ type Cluster struct {
 	ExchangeRate int // timed frames a second to each peer
 	VLAN         int // 0 for untagged
 
+	MaxAsymmetry time.Duration // between a path's two directions; 0 assumes nothing
+	MaxHoldover  time.Duration // 0 leaves it to the error bound
+
 	ReferenceFaults int
 	StepToReference bool // also after the first lock
 }
 
 // Member is one node of the cluster.
 type Member struct {
-	Name      string
-	MAC       frame.MAC
-	PublicKey [32]byte
-	Reference string // empty, gnss or system
+	Name       string
+	MAC        frame.MAC
+	PublicKey  [32]byte
+	Reference  string // empty, gnss or system
+	Oscillator timekeeper.Oscillator
 }
 
 // Node is one machine's own settings.

@@ -82,6 +82,7 @@ func timeConfig(cluster *config.Cluster, output config.Output, plan *beat.Plan) 
 	cfg := timekeeper.Config{
 		Interval: time.Second / time.Duration(cluster.ExchangeRate), Limit: output.Limit, Lead: output.Lead,
 		ReferenceFaults: cluster.ReferenceFaults, StepToReference: cluster.StepToReference,
+		Oscillators: cluster.Oscillators(), MaxAsymmetry: cluster.MaxAsymmetry, MaxHoldover: cluster.MaxHoldover,
 		Output: map[string]timekeeper.Output{"pps": timekeeper.OutputPPS, "beat": timekeeper.OutputBeat, "none": timekeeper.OutputNone}[output.Mode],
 	}
 	if cfg.Lead == 0 {
