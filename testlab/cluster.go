@@ -172,10 +172,13 @@ func clusterFile(s *scenario.Scenario, members []config.Member) *config.Cluster 
 			members[r.Node].Reference = "system"
 		}
 	}
+	for node, kind := range s.Oscillators() {
+		members[node].Oscillator = kind
+	}
 	file := config.NewCluster(members)
 	file.Faults, file.MaxDelay, file.DriftPPM = s.Faults, s.MaxDelay, s.DriftPPM
 	file.Consensus, file.BeatPeriod, file.QuickStart = string(s.Consensus), s.Period, !s.NoQuickStart
-	file.ExchangeRate = s.ExchangeRate
+	file.ExchangeRate, file.MaxAsymmetry, file.MaxHoldover = s.ExchangeRate, s.MaxAsymmetry, s.MaxHoldover
 	file.ReferenceFaults, file.StepToReference = s.References.Faults, s.References.Step
 	return file
 }
