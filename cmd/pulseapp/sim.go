@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/pulseapp/pulseapp/testlab/recording"
 	"github.com/pulseapp/pulseapp/testlab/sim"
 	"github.com/pulseapp/pulseapp/testlab/verdict"
 )
@@ -61,6 +62,8 @@ The exit status is 1 if a promise was broken.`,
 			failed.Store(int64(summary.Failed))
 		})
 		switch interrupted := errors.Is(err, context.Canceled); {
+		case errors.Is(err, recording.ErrTooShort):
+			return usage(err)
 		case interrupted && first == nil:
 			return errors.New("interrupted before a run had ended")
 		case interrupted:

@@ -97,6 +97,31 @@ func TestSimRefusesMistakes(t *testing.T) {
 	}
 }
 
+func TestSimRefusesBadRecordings(t *testing.T) {
+	t.Chdir(t.TempDir())
+	for name, text := range map[string]string{
+		"nan.csv": "phase_ns\n1\nNaN\n", "short.csv": "phase_ns\n" + strings.Repeat("0\n", 6),
+		"absent.toml": "version = 1\nlink.trace = 'absent.csv'",
+		"nan.toml":    "version = 1\nclocks.trace = 'nan.csv'",
+		"short.toml":  "version = 1\nclocks.trace = 'short.csv'",
+	} {
+		if err := os.WriteFile(name, []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for line, want := range map[string]string{
+		"sim absent.toml":               "absent.csv: no such file",
+		"sim nan.toml":                  `nan.csv:3: phase_ns is "NaN"`,
+		"sim short.toml --duration 10s": "short.csv:7: the recording is too short",
+		"sim short.toml":                "short.csv:7: the recording is too short",
+		"lab short.toml --duration 5s":  "cannot carry out trace",
+	} {
+		if code, stdout, stderr := runWords(t, line); code != exitUsage || stdout != "" || !strings.Contains(stderr, want) {
+			t.Errorf("%s: exit %d, %q, %q; want %q", line, code, stdout, stderr, want)
+		}
+	}
+}
+
 func TestSimChaosFillsTheDurationGiven(t *testing.T) {
 	rejoins := func(duration string) int {
 		var got struct{ Beat struct{ Rejoins int } }

@@ -100,6 +100,17 @@ func Clean(name string, data []byte) (string, error) {
 	if len(data) > maxSize {
 		return "", fmt.Errorf("%s: larger than 1 MB; check that this is the file you meant", name)
 	}
+	// The code page of a comment changes nothing. That of a value would be a guess.
+	return toUTF8(name, data, func(line string) bool { return strings.HasPrefix(strings.TrimSpace(line), "#") })
+}
+
+// CleanNumbers is Clean for a table in which only numbers and ASCII names count,
+// so that no code page matters. The caller limits its size.
+func CleanNumbers(name string, data []byte) (string, error) {
+	return toUTF8(name, data, func(string) bool { return true })
+}
+
+func toUTF8(name string, data []byte, anyCodePage func(line string) bool) (string, error) {
 	if order, ok := utf16Order(data); ok {
 		decoded, err := unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(data)
 		if err != nil || bytes.ContainsRune(decoded, utf8.RuneError) {
@@ -109,17 +120,22 @@ func Clean(name string, data []byte) (string, error) {
 	}
 	// DOS tools end a file with Ctrl-Z.
 	text := tidy.Replace(strings.TrimSuffix(string(data), "\x1a"))
-	lines := strings.Split(text, "\n")
-	for i, line := range lines {
-		// The code page of a comment changes nothing. That of a value would be a guess.
-		if strings.HasPrefix(strings.TrimSpace(line), "#") {
-			lines[i] = strings.ToValidUTF8(line, "?")
-		}
-		if !utf8.ValidString(lines[i]) || strings.ContainsRune(line, 0) {
-			return "", fmt.Errorf("%s:%d: not UTF-8 or UTF-16 text; save the file as UTF-8", name, i+1)
-		}
+	if utf8.ValidString(text) && !strings.ContainsRune(text, 0) {
+		return text, nil
 	}
-	return strings.Join(lines, "\n"), nil
+	var mended strings.Builder
+	number := 0
+	for line := range strings.Lines(text) {
+		number++
+		if anyCodePage(line) {
+			line = strings.ToValidUTF8(line, "?")
+		}
+		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
+			return "", fmt.Errorf("%s:%d: not UTF-8 or UTF-16 text; save the file as UTF-8", name, number)
+		}
+		mended.WriteString(line)
+	}
+	return mended.String(), nil
 }
 
 // utf16Order recognises UTF-16 by its mark or, as every file of ours starts with

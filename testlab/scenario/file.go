@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/pulseapp/pulseapp/engine/consensus"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/textfile"
+	"github.com/pulseapp/pulseapp/testlab/recording"
 )
 
 const fileVersion = 1
@@ -78,6 +80,7 @@ type file struct {
 		From    duration `toml:"from"`
 		Offset  duration `toml:"offset"`
 		RampPPB float64  `toml:"ramp_ppb"`
+		Trace   string   `toml:"trace"`
 	} `toml:"reference"`
 
 	Event []struct {
@@ -107,6 +110,8 @@ type file struct {
 	Expect    string      `toml:"expect"`
 	Limits    limitsFile  `toml:"limits"`
 	LabLimits *limitsFile `toml:"lab_limits"`
+
+	shelf shelf
 }
 
 type linkFile struct {
@@ -115,6 +120,8 @@ type linkFile struct {
 	Jitter    duration `toml:"jitter"`
 	Asymmetry duration `toml:"asymmetry"`
 	Loss      float64  `toml:"loss"`
+	Trace     string   `toml:"trace"`
+	TraceBack string   `toml:"trace_back"`
 }
 
 type limitsFile struct {
@@ -134,7 +141,8 @@ func (a *Action) UnmarshalText(text []byte) error {
 
 func trimmed(text []byte) string { return strings.TrimSpace(string(text)) }
 
-// parse reads text that textfile has cleaned. Errors call it name.
+// parse reads text that textfile has cleaned. Errors call it name, and
+// recordings are looked for beside it.
 func parse(name, text string) (Scenario, error) {
 	defaults := New(4)
 	f := file{
@@ -146,8 +154,9 @@ func parse(name, text string) (Scenario, error) {
 	if err := textfile.DecodeTOML(name, text, &f); err != nil {
 		return Scenario{}, err
 	}
+	f.shelf.folder = filepath.Dir(name)
 	s, err := f.scenario()
-	if err == nil {
+	if err = cmp.Or(err, f.shelf.err); err == nil {
 		err = s.Validate()
 	}
 	if err != nil {
@@ -233,19 +242,25 @@ func (f *file) copyTimeline(s *Scenario) error {
 	return nil
 }
 
-func (l linkFile) link() Link {
-	return Link{Delay: time.Duration(l.Delay), Jitter: time.Duration(l.Jitter), Asymmetry: time.Duration(l.Asymmetry), Loss: l.Loss}
+func (f *file) link(l linkFile) Link {
+	return Link{
+		Delay: time.Duration(l.Delay), Jitter: time.Duration(l.Jitter), Asymmetry: time.Duration(l.Asymmetry), Loss: l.Loss,
+		Trace: fetch(&f.shelf, l.Trace, recording.ReadDelays),
+	}
 }
 
 func (f *file) copyLinks(s *Scenario) error {
-	if s.Link = f.Link.link(); f.Link.Between != nil {
+	if s.Link = f.link(f.Link); f.Link.Between != nil {
 		return fmt.Errorf("[link] describes every link; use [[path]] for the one between %v", f.Link.Between)
+	}
+	if f.Link.TraceBack != "" {
+		return errors.New("[link] has no way back; put trace_back in a [[path]]")
 	}
 	for i, p := range f.Path {
 		if len(p.Between) != 2 {
 			return fmt.Errorf("path %d needs its two ends, as in between = [0, 1]", i+1)
 		}
-		s.Paths = append(s.Paths, Path{A: p.Between[0], B: p.Between[1], Link: p.link()})
+		s.Paths = append(s.Paths, Path{A: p.Between[0], B: p.Between[1], Link: f.link(p), TraceBack: fetch(&f.shelf, p.TraceBack, recording.ReadDelays)})
 	}
 	return nil
 }
@@ -257,6 +272,7 @@ func (f *file) copyReferences(s *Scenario) error {
 			return err
 		}
 		holder := Reference{Node: r.Node, Kind: timekeeper.PulseReference, From: time.Duration(r.From), Offset: time.Duration(r.Offset), RampPPB: r.RampPPB}
+		holder.Trace = fetch(&f.shelf, r.Trace, recording.ReadPulses)
 		if r.Kind == "system" {
 			holder.Kind = timekeeper.SystemReference
 		}

@@ -3,11 +3,11 @@ package scenario
 import (
 	"cmp"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
+	"github.com/pulseapp/pulseapp/testlab/recording"
 )
 
 // Model is how one oscillator's frequency moves about its drift.
@@ -56,7 +56,7 @@ func (s *Scenario) Model(node int) Model {
 // CPUModel returns the model of a node's CPU clock, where that is not its PHC. It
 // is a crystal: one like the PHC's, if that is a modelled crystal too.
 func (s *Scenario) CPUModel(node int) Model {
-	if m := s.Model(node); m.Oscillator == timekeeper.Crystal {
+	if m := s.Model(node); m.Oscillator == timekeeper.Crystal && s.Trace(node) == nil {
 		return m
 	}
 	return s.spread(ModelOf(timekeeper.Crystal), node)
@@ -74,10 +74,13 @@ func (s *Scenario) Oscillators() []timekeeper.Oscillator {
 	return kinds
 }
 
-// SwingPPM returns how far from its drift the scenario can take an oscillator of
-// that model in a node, apart from its random walk.
-func (s *Scenario) SwingPPM(m Model, node int) float64 {
-	return math.Abs(m.SlopePPB) * s.Climate(node).furthest() / 1000
+// SwingPPM returns how far temperature and a recording can take a node's PHC from its drift.
+func (s *Scenario) SwingPPM(node int) float64 {
+	swing := s.Climate(node).SwingPPM(s.Model(node))
+	if trace := s.Trace(node); trace != nil {
+		swing += trace.SwingPPB() / 1000
+	}
+	return swing
 }
 
 func (m Model) check() error {
@@ -92,6 +95,7 @@ type modelFile struct {
 	Oscillator *oscillatorName `toml:"oscillator"`
 	WanderPPB  *float64        `toml:"wander_ppb"`
 	SlopePPB   *float64        `toml:"slope_ppb"`
+	Trace      string          `toml:"trace"`
 }
 
 type oscillatorName struct{ kind timekeeper.Oscillator }
@@ -105,13 +109,16 @@ func (o *oscillatorName) UnmarshalText(text []byte) (err error) {
 // over fills in the keys that are left out from another table.
 func (f modelFile) over(base modelFile) modelFile {
 	return modelFile{
-		Oscillator: cmp.Or(f.Oscillator, base.Oscillator),
-		WanderPPB:  cmp.Or(f.WanderPPB, base.WanderPPB), SlopePPB: cmp.Or(f.SlopePPB, base.SlopePPB),
+		Oscillator: cmp.Or(f.Oscillator, base.Oscillator), Trace: cmp.Or(f.Trace, base.Trace),
+		WanderPPB: cmp.Or(f.WanderPPB, base.WanderPPB), SlopePPB: cmp.Or(f.SlopePPB, base.SlopePPB),
 	}
 }
 
 func (f modelFile) model() Model {
 	m := ModelOf(valueOr(f.Oscillator, oscillatorName{}).kind)
+	if f.Trace != "" {
+		m = Model{Oscillator: m.Oscillator} // the recording has the walk and the weather in it
+	}
 	m.WanderPPB, m.SlopePPB = valueOr(f.WanderPPB, m.WanderPPB), valueOr(f.SlopePPB, m.SlopePPB)
 	return m
 }
@@ -120,9 +127,11 @@ func (f *file) copyClocks(s *Scenario) {
 	all := f.Clocks
 	s.Clocks = Clocks{Spread: time.Duration(all.Spread), SystemSpread: time.Duration(all.SystemSpread), SystemError: time.Duration(all.SystemError)}
 	s.Clocks.Use(all.model())
+	s.Clocks.Trace = fetch(&f.shelf, all.Trace, recording.ReadClock)
 	for _, c := range f.Clock {
 		clock := Clock{
 			Node: c.Node, DriftPPM: c.DriftPPM, Offset: time.Duration(c.Offset), SystemOffset: s.Clocks.SystemError + time.Duration(c.SystemOffset),
+			Trace: fetch(&f.shelf, c.Trace, recording.ReadClock),
 		}
 		if c.modelFile != (modelFile{}) {
 			m := c.over(all.modelFile).model()

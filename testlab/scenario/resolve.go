@@ -27,6 +27,7 @@ func (s Scenario) Resolve(seed uint64) *Scenario {
 	if s.References.Drawn > 0 {
 		s.drawReferences()
 	}
+	s.placeTraces(random)
 	return &s
 }
 
@@ -86,8 +87,8 @@ func (s *Scenario) drawClocks(random *rand.Rand) []Clock {
 		if random.IntN(4) != 0 {
 			drift = math.Copysign(1, drift)
 		}
-		// The tolerance covers every temperature, so a drawn drift leaves room for the swing.
-		room := max(0, s.DriftPPM-s.SwingPPM(s.Model(i), i))
+		// The tolerance covers every temperature and recording, so a drawn drift leaves room for the swing.
+		room := max(0, s.DriftPPM-s.SwingPPM(i))
 		clocks[i] = Clock{
 			Node: i, DriftPPM: drift * room, Offset: signed(spread),
 			SystemOffset: s.Clocks.SystemError + signed(s.Clocks.SystemSpread),

@@ -10,6 +10,7 @@ import (
 	"github.com/pulseapp/pulseapp/engine/consensus"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/config"
+	"github.com/pulseapp/pulseapp/testlab/recording"
 )
 
 // MaxNodes is the largest cluster that a scenario may describe.
@@ -90,6 +91,9 @@ type Clocks struct {
 	// them together. Node 0 has all of SlopePPB, and the last node a fifth.
 	Oscillator          timekeeper.Oscillator
 	WanderPPB, SlopePPB float64
+	// Trace is added to every clock that has none of its own, each from another
+	// row. The model is added too, so one that only declares has no walk or slope.
+	Trace *recording.Clock
 	// Each fixes single clocks. After Resolve it has every node's, in order.
 	Each []Clock
 }
@@ -102,6 +106,10 @@ type Clock struct {
 	Offset, SystemOffset time.Duration
 	// Model replaces that of Clocks, unless it is nil.
 	Model *Model
+	// Trace replaces that of Clocks, unless it is nil. The run starts at TraceFrom
+	// in it, which Resolve draws for the trace of Clocks.
+	Trace     *recording.Clock
+	TraceFrom time.Duration
 }
 
 // Link is the wire between two nodes. The zero value is a plain switch.
@@ -111,12 +119,16 @@ type Link struct {
 	// Asymmetry is added from the lower-numbered node to the higher only.
 	Asymmetry time.Duration
 	Loss      float64 // the share of frames lost
+	// Trace adds its next row to each timed frame's delay.
+	Trace *recording.Delays
 }
 
 // Path is the link between nodes A and B.
 type Path struct {
 	A, B int
 	Link
+	// TraceBack replaces Trace from B to A, unless it is nil.
+	TraceBack *recording.Delays
 }
 
 // References is the cluster's outside time.
@@ -138,6 +150,8 @@ type Reference struct {
 	From    time.Duration
 	Offset  time.Duration
 	RampPPB float64
+	// Trace is the error of each pulse, which Error leaves out.
+	Trace *recording.Pulses
 }
 
 // Error returns the reference less the true time, at a time of the run.
@@ -196,7 +210,9 @@ func (s *Scenario) Between(from, to int) Link {
 	link := s.Link
 	for _, p := range s.Paths {
 		if p.A == from && p.B == to || p.A == to && p.B == from {
-			link = p.Link
+			if link = p.Link; from == p.B && p.TraceBack != nil {
+				link.Trace = p.TraceBack
+			}
 		}
 	}
 	if from < to {

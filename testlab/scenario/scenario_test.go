@@ -164,10 +164,14 @@ func TestChaosStaysWithinTheFaults(t *testing.T) {
 
 func FuzzScenario(f *testing.F) {
 	f.Add(sample)
-	for _, builtin := range Builtins() {
+	for _, builtin := range append(Builtins(), Worlds()...) {
 		f.Add(builtin.Text)
 	}
+	f.Add(worldSample)
 	f.Fuzz(func(t *testing.T, text string) {
+		if strings.Contains(text, "trace") {
+			t.Skip("it could name any file on this machine; recordings have their own target")
+		}
 		s, err := parse("fuzz", text)
 		if err != nil {
 			return

@@ -13,7 +13,10 @@ func (s *Scenario) SimulatorOnly() []string {
 	note("[temperature]", s.Temperature.Amplitude != 0)
 	for node := range s.Nodes {
 		note("burst_load", s.Port(node).Bursts.Load != 0)
+		note("trace", s.Trace(node) != nil)
 	}
+	note("trace", s.Link.Trace != nil || slices.ContainsFunc(s.Paths, func(p Path) bool { return p.Trace != nil || p.TraceBack != nil }))
+	note("trace", slices.ContainsFunc(s.References.Holders, func(r Reference) bool { return r.Trace != nil }))
 	for _, e := range s.Timeline {
 		note("a "+string(e.Action)+" event", e.Action.Ambient())
 		note("reset_clock", e.ResetClock)

@@ -57,6 +57,9 @@ func (c Climate) stepped(at time.Duration) (degrees float64) {
 	return degrees
 }
 
+// SwingPPM returns how far the climate can take an oscillator from its drift.
+func (c Climate) SwingPPM(m Model) float64 { return math.Abs(m.SlopePPB) * c.furthest() / 1000 }
+
 // furthest bounds At, either way.
 func (c Climate) furthest() (degrees float64) {
 	for _, e := range c.steps {

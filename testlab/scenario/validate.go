@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/beat"
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/textfile"
 	"github.com/pulseapp/pulseapp/testlab/adversary"
 )
@@ -51,7 +52,8 @@ func (s *Scenario) Validate() error {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(s.checkTemperature(), s.checkFloors())
+	_, err = s.Recorded(s.leastRun())
+	return cmp.Or(err, s.checkTemperature(), s.checkFloors())
 }
 
 func oneOf[T ~string](what string, value T, choices []T) error {
@@ -111,7 +113,8 @@ func (s *Scenario) checkClocks() error {
 		nodes = append(nodes, clock.Node)
 		err = cmp.Or(err,
 			within("a clock's drift_ppm", -s.DriftPPM, s.DriftPPM, clock.DriftPPM),
-			within("a clock's offset", -furthestClock, furthestClock, clock.Offset, clock.SystemOffset))
+			within("a clock's offset", -furthestClock, furthestClock, clock.Offset, clock.SystemOffset),
+			within("the start of a clock's trace", 0, furthestClock, clock.TraceFrom))
 		if clock.Model != nil {
 			err = cmp.Or(err, clock.Model.check())
 		}
@@ -147,6 +150,9 @@ func (s *Scenario) checkReferences() error {
 	var nodes []int
 	var err error
 	for _, h := range r.Holders {
+		if h.Trace != nil && h.Kind != timekeeper.PulseReference {
+			return fmt.Errorf("node %d's reference has no pulse for its trace; remove either its kind or the trace", h.Node)
+		}
 		nodes = append(nodes, h.Node)
 		err = cmp.Or(err, within("a reference's from", 0, longestRun, h.From),
 			within("a reference's offset", -furthestClock, furthestClock, h.Offset), within("ramp_ppb", -1e6, 1e6, h.RampPPB))
@@ -218,6 +224,8 @@ func (s *Scenario) checkParticulars(e Event) error {
 		return errors.New(`give its size and its pace, as in degrees = 5 and over = "60s", and no for: it lasts until another undoes it`)
 	case e.Action == Heat:
 		return cmp.Or(within("degrees", -hottest, hottest, e.Degrees), within("over", time.Millisecond, longestRun, e.Over))
+	case e.Action == Reroute && len(e.Nodes) == 1 && slices.Equal(e.Nodes, e.Peers):
+		return errors.New("a node has no path to itself; name other peers")
 	case e.Action == Reroute && len(e.Nodes) == 0 && len(e.Peers) == 0 && cmp.Or(e.Direction, Both) != Both:
 		return errors.New("a direction is seen from some nodes; name them, as in nodes = [0]")
 	}

@@ -37,6 +37,7 @@ type clock struct {
 	gain    float64 // the bare oscillator's, until the next poll
 	// A software clock is the CPU's own oscillator, and a PHC is another.
 	oscillator, cpuOscillator oscillator
+	replay                    replay
 
 	state     device.Report // the parts that last from one report to the next
 	commands  []device.Command
@@ -68,8 +69,8 @@ func (c *clock) readPast(at time.Duration) timebase.PHC {
 // turn gives the PHC the rate that its oscillator and its steering now make, and moves it.
 func (c *clock) turn(by time.Duration) {
 	c.emitEdges()
-	steering := c.state.FrequencyPPB * 1e-9
-	next := c.phc().turn(c.now, c.gain+steering+c.gain*steering)
+	gain, steering := c.gain+c.replay.gain, c.state.FrequencyPPB*1e-9
+	next := c.phc().turn(c.now, gain+steering+gain*steering)
 	next.whole += int64(by)
 	c.latest = (c.latest + 1) % len(c.history)
 	c.history[c.latest] = next
@@ -195,7 +196,7 @@ func (c *clock) reset() {
 func (c *clock) poll() {
 	c.gain = c.advance(&c.oscillator)
 	c.turn(0)
-	cpu := c.gain
+	cpu := c.gain + c.replay.gain
 	if c.hardware {
 		cpu = c.advance(&c.cpuOscillator)
 	}
@@ -256,6 +257,10 @@ func (c *clock) readPulse(r *device.Report) {
 	at += lie - c.reference.Error(at)
 	c.pulsedUntil = at
 	if at >= c.lostUntil && at <= c.now && c.now-at <= device.ReportInterval && at > c.movedAt {
-		r.HasPulse, r.Pulse = true, c.blur(c.readPast(at))
+		exact := c.readPast(at)
+		if c.reference.Trace != nil {
+			exact += timebase.PHC(c.reference.Trace.Late(at))
+		}
+		r.HasPulse, r.Pulse = true, c.blur(exact)
 	}
 }

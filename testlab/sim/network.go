@@ -41,6 +41,7 @@ type link struct {
 	delivered [2]time.Duration
 	lost      int // control frames in a row
 	lostSince time.Duration
+	row       int // of Trace, for the next timed frame
 }
 
 type packet struct {
@@ -63,6 +64,9 @@ func (w *world) layLinks() {
 			l.Link, l.share = w.scenario.Between(from, to), w.drawShare()
 			l.Delay += ports[from] + ports[to]
 			l.delivered = [2]time.Duration{w.now, w.now}
+			if l.Trace != nil {
+				l.row = w.random.IntN(l.Trace.Len())
+			}
 			if w.temper == lopsided {
 				l.share = shares[to]
 			}
@@ -92,6 +96,12 @@ func (w *world) send(from, to *node, b []byte) {
 	arrived := w.now + l.Delay + max(from.holdUp(), to.holdUp()) + w.ports[to.number].wait(w.now)
 	if timed && !w.hardware {
 		arrived += w.softwareLatency() + w.softwareLatency()
+	}
+	if l.Trace != nil {
+		// Other frames wait as long, but use up no row.
+		if arrived += l.Trace.Row(l.row); timed {
+			l.row++
+		}
 	}
 	if l.Jitter > 0 {
 		arrived += w.between(0, l.Jitter)

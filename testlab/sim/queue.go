@@ -8,6 +8,7 @@ const (
 	deliverFrame  eventKind = iota // item is a packet
 	wakeNode                       // the core's deadline
 	pollDevice                     // the device's regular look at the clock
+	followTrace                    // a recorded oscillator takes its next rate
 	finishCommand                  // the device's oldest command takes effect
 	bootNode
 	thawNode

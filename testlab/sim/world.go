@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -107,11 +108,14 @@ func (w *world) buildNode(i int) {
 	}
 	if w.hardware {
 		model := s.CPUModel(i)
-		n.clock.cpuOscillator = newOscillator(model, (2*w.drawShare()-1)*max(0, s.DriftPPM-s.SwingPPM(model, i)), bare.climate)
+		n.clock.cpuOscillator = newOscillator(model, (2*w.drawShare()-1)*max(0, s.DriftPPM-bare.climate.SwingPPM(model)), bare.climate)
 		n.cpu.gain = n.clock.cpuOscillator.gain(w.now)
 	}
 	w.queue.push(event{at: w.now + w.between(0, s.MaxDelay), kind: bootNode, node: n.number})
 	w.queue.push(event{at: w.now + w.between(0, pollInterval), kind: pollDevice, node: n.number})
+	if n.clock.replay = (replay{recording: s.Trace(i), from: spec.TraceFrom}); n.clock.replay.recording != nil {
+		w.queue.push(event{kind: followTrace, node: n.number})
+	}
 }
 
 // handOutReferences also mends the holders' system clocks: a pulse needs one that
@@ -150,12 +154,17 @@ func (w *world) run(ctx context.Context) (*verdict.Result, error) {
 	for _, e := range w.scenario.Timeline {
 		patience = max(patience, e.At+e.For+e.Over+3*w.trace.Promise.Bound+20*time.Minute)
 	}
+	recorded, _ := w.scenario.Recorded(0)
 	for {
 		stride := max(w.plan.PeriodMin/2, w.now/32)
 		if w.opts.Beats > 0 {
 			stride = max(w.plan.PeriodMin/8, w.now/256)
 		}
-		if err := w.runTo(ctx, w.now+stride); err != nil {
+		if w.now >= recorded {
+			_, err := w.scenario.Recorded(w.now + stride)
+			return nil, fmt.Errorf("no verdict after %v: %w", w.now, err)
+		}
+		if err := w.runTo(ctx, min(w.now+stride, recorded)); err != nil {
 			return nil, err
 		}
 		result := w.judge()
@@ -208,6 +217,8 @@ func (w *world) handle(e event) error {
 		n.wake()
 	case pollDevice:
 		n.clock.poll()
+	case followTrace:
+		n.clock.follow()
 	case finishCommand:
 		if e.item == n.life {
 			n.clock.finish()

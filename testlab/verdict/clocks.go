@@ -215,7 +215,7 @@ func correctDrifts(s *scenario.Scenario) (low, high float64) {
 	low, high = math.Inf(1), math.Inf(-1)
 	for node, c := range s.Clocks.Each {
 		if !slices.Contains(s.Liars, node) || nextOf(s.Timeline, node, scenario.Restart) < forever {
-			swing := s.SwingPPM(s.Model(node), node)
+			swing := s.SwingPPM(node)
 			low, high = min(low, c.DriftPPM-swing), max(high, c.DriftPPM+swing)
 		}
 	}
