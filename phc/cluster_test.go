@@ -173,7 +173,7 @@ func TestEveryDriverPulsesWithTheOthersWithinTenSeconds(t *testing.T) {
 	})
 }
 
-func TestLostCarrierMeansHoldoverThenFreshAcquisition(t *testing.T) {
+func TestLostCarrierMeansHoldoverAndNoStalePulseIsUsed(t *testing.T) {
 	n := withReceiver(bcm, 0, time.Millisecond)
 	c := newCluster(t, n, []timekeeper.ReferenceKind{timekeeper.PulseReference, 0, 0, 0})
 	c.run(20 * time.Second)
@@ -193,9 +193,8 @@ func TestLostCarrierMeansHoldoverThenFreshAcquisition(t *testing.T) {
 	c.wantStates(0, timekeeper.Locked, timekeeper.Holdover)
 	n.noCarrier, n.pulseWidth = false, 1e6
 	c.run(10 * time.Second)
-	if c.wantOnePulse(); !slices.Contains(m.states, timekeeper.Acquiring) || m.states[len(m.states)-1] != timekeeper.Locked {
-		t.Errorf("node 0 went through %v", m.states)
-	}
+	c.wantOnePulse()
+	c.wantStates(0, timekeeper.Locked, timekeeper.Holdover, timekeeper.Locked)
 }
 
 func TestNodeStaysLockedThroughTimeoutsAndSlowCalls(t *testing.T) {

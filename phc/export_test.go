@@ -5,4 +5,7 @@ package phc
 var (
 	OpenOn    = openHardware
 	InspectOn = inspectHardware
+	NewLinux  = newLinux
 )
+
+type Linux = linux

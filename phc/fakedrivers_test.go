@@ -22,6 +22,12 @@ type driver struct {
 	pps       func(n *nic, on bool) error
 	stamps    uint32 // the edges stamped whatever is asked; 0 follows the request
 
+	// onCarrier is what a change of carrier does to the clock, and restart what
+	// taking the interface down and up does. With flushes, a frame that is queued
+	// when the carrier goes costs a restart too.
+	onCarrier, restart func(*nic)
+	flushes            bool
+
 	hasPrecise, noExtended      bool
 	fixedFrequency              bool
 	eventNamesPin, stopsAllPins bool
@@ -62,11 +68,13 @@ var sdp = []string{"SDP0", "SDP1", "SDP2", "SDP3"}
 var igb = driver{
 	clockName: "a0369f000001", module: "igb", device: "0x1533", maxAdjust: 62499999,
 	pins: sdp, inChannels: 2, outChannels: 2, stamps: unix.PTP_EXTTS_EDGES, firstRise: intelRise,
+	restart: (*nic).resetLink, flushes: true,
 }
 
 var igc = driver{
 	clockName: "a0369f000002", module: "igc", device: "0x125c", maxAdjust: 62499999, hasPrecise: true,
 	pins: sdp, inChannels: 2, outChannels: 2, stamps: unix.PTP_EXTTS_EDGES,
+	restart: (*nic).resetAndRestore, flushes: true,
 	firstRise: func(n *nic, q request) (int64, error) {
 		q.start = max(wholeSecond(q.start), wholeSecond(n.phc())+2*second) + q.start%second
 		return intelRise(n, q)
@@ -97,7 +105,7 @@ var ice = driver{
 var i40e = driver{
 	clockName: "i40e", module: "i40e", maxAdjust: 999999999,
 	pins: []string{"SDP3_2", "SDP3_3", "GPIO_4"}, pinChannels: []uint32{0, 1, 1}, inChannels: 2, outChannels: 2,
-	outputFlags: unix.PTP_PEROUT_VALID_FLAGS, stopsAllPins: true,
+	outputFlags: unix.PTP_PEROUT_VALID_FLAGS, stopsAllPins: true, onCarrier: (*nic).dropFrequency,
 	firstRise: func(*nic, request) (int64, error) { return never, nil },
 	pps: func(n *nic, on bool) error {
 		if on && n.outputs[1] != nil {
@@ -108,7 +116,13 @@ var i40e = driver{
 }
 
 var ixgbe = driver{
-	clockName: "eth0", module: "ixgbe", maxAdjust: 30000000,
+	clockName: "eth0", module: "ixgbe", device: "0x1563", maxAdjust: 30000000, flushes: true,
+	restart: func(n *nic) {
+		_, running := n.outputs[0]
+		if n.resetLink(); running {
+			_ = n.pps(n, true)
+		}
+	},
 	pps: func(n *nic, on bool) error {
 		if delete(n.outputs, 0); on {
 			n.outputs[0] = &generator{next: wholeSecond(n.phc()) + second, period: second}
@@ -116,6 +130,12 @@ var ixgbe = driver{
 		return nil
 	},
 }
+
+var x540 = func() driver {
+	d := ixgbe
+	d.device, d.onCarrier = "0x1528", (*nic).dropFrequency
+	return d
+}()
 
 var mlx5 = driver{
 	clockName: "mlx5_ptp", module: "mlx5_core", maxAdjust: 5e7, eventNamesPin: true,
@@ -145,6 +165,7 @@ var mlx5RealTime = func() driver {
 var bcm = driver{
 	clockName: "bcm_phy_ptp", module: "Broadcom BCM54210E", maxAdjust: 1e8,
 	pins: []string{"SYNC_OUT"}, inChannels: 1, outChannels: 1, outputFlags: unix.PTP_PEROUT_DUTY_CYCLE, stamps: unix.PTP_RISING_EDGE,
+	restart: (*nic).dropPins,
 	firstRise: func(n *nic, q request) (int64, error) {
 		if q.period != second || q.flags != 0 && (q.width>>3 == 0 || q.width>>3 > 511) {
 			return 0, unix.EINVAL
@@ -155,6 +176,7 @@ var bcm = driver{
 
 var stmmac = driver{
 	clockName: "stmmac ptp", module: "imx-dwmac", maxAdjust: 62500000, noExtended: true, inChannels: 1, outChannels: 2,
+	restart: (*nic).resetLink,
 	firstRise: func(n *nic, q request) (int64, error) {
 		if q.start <= n.phc() {
 			return q.start + n.phc(), nil
@@ -201,6 +223,6 @@ var i350 = func() driver {
 
 // steerable lists the drivers on which a node can run.
 var steerable = map[string]driver{
-	"igb": igb, "igc": igc, "ice": ice, "i40e": i40e, "ixgbe": ixgbe, "mlx5": mlx5,
+	"igb": igb, "igc": igc, "ice": ice, "i40e": i40e, "ixgbe": ixgbe, "ixgbe X540": x540, "mlx5": mlx5,
 	"mlx5 real-time": mlx5RealTime, "bcm-phy-ptp": bcm, "stmmac": stmmac, "unknown": plain,
 }

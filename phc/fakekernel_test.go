@@ -40,6 +40,9 @@ type nic struct {
 
 	open, writable, lockedByOther bool
 	noCarrier, removed            bool
+	wentDown, deaf                bool // deaf gives neither notices of the link nor statistics
+	txTimeouts                    uint64
+	restoreMiss                   int64
 	oldKernel                     bool // no choice of system clock in cross-stamps
 	noNewInputRequest             bool
 	virtualClocks                 bool
@@ -48,6 +51,8 @@ type nic struct {
 	stepMiss                      int64
 	// trouble may delay a call, by moving now, or fail it.
 	trouble func(request uint) error
+	// blur makes the readings of one cross-stamp miss, and holds each up before it is taken.
+	blur    func() (miss, delay int64)
 	changes int // calls that changed anything
 }
 
@@ -142,9 +147,53 @@ func (n *nic) shift(delta int64) {
 // of it in what the kernel remembers.
 func (n *nic) resetLink() {
 	n.shift(n.SystemNS() - n.phc())
+	n.dropFrequency()
+	n.dropPins()
+}
+
+// resetAndRestore is an igc reset, which puts the time back but for what reading and writing it takes.
+func (n *nic) resetAndRestore() {
+	n.shift(n.restoreMiss)
+	n.dropFrequency()
+	n.dropPins()
+}
+
+func (n *nic) dropFrequency() {
+	n.shift(0)
 	n.ppb = 0
+}
+
+func (n *nic) dropPins() {
+	n.settle()
 	clear(n.outputs)
 	clear(n.inputs)
+}
+
+func (n *nic) setCarrier(on bool) {
+	if n.noCarrier = !on; n.onCarrier != nil {
+		n.onCarrier(n)
+	}
+}
+
+// loseCarrierWhileSending is a loss that finds a frame in the queue.
+func (n *nic) loseCarrierWhileSending() {
+	if n.setCarrier(false); n.flushes {
+		n.txTimeouts++
+		n.restart(n)
+	}
+}
+
+// bounce takes the interface down and up at once. The carrier takes longer.
+func (n *nic) bounce() {
+	n.wentDown = true
+	n.reconfigure()
+}
+
+// reconfigure restarts the driver as ethtool or an XDP program can, without a notice.
+func (n *nic) reconfigure() {
+	if n.setCarrier(false); n.restart != nil {
+		n.restart(n)
+	}
 }
 
 func (n *nic) findPin(function, channel uint32) int {
@@ -168,6 +217,15 @@ func (n *nic) Sleep(d time.Duration) { n.now += int64(d) }
 func (n *nic) Carrier(string) bool   { return !n.noCarrier }
 func (n *nic) CloseClock()           { n.open = false }
 func (n *nic) Close()                { n.open = false }
+
+func (n *nic) WentDown(string) (down, known bool) {
+	down, n.wentDown = n.wentDown && !n.deaf, false
+	return down, !n.deaf
+}
+
+func (n *nic) Statistic(_, name string) (uint64, bool) {
+	return n.txTimeouts, name == "tx_timeout_count" && n.flushes && !n.deaf
+}
 
 func (n *nic) ClockOf(iface string) (int, error) {
 	switch {
@@ -318,9 +376,13 @@ func (n *nic) crossStamp(request uint, argument unsafe.Pointer) error {
 		n.now += 40
 		return clockTime(n.now + offset)
 	}
+	var miss, delay int64
+	if n.blur != nil {
+		miss, delay = n.blur()
+	}
 	read := func() unix.PtpClockTime {
-		n.now += 40
-		return clockTime(n.phc())
+		n.now += 40 + delay
+		return clockTime(n.phc() + miss)
 	}
 	switch request {
 	case unix.PTP_SYS_OFFSET_PRECISE:

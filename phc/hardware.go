@@ -25,10 +25,9 @@ type hardware struct {
 	caps    unix.PtpClockCaps
 	stamper crossStamper
 
-	// ownsLink is set if this is the interface's own clock, which a link reset upsets.
-	ownsLink, carrier bool
-	gone              bool // the driver has removed the device
-	resets            uint32
+	link   *linkWatch // nil unless this is the interface's own clock
+	gone   bool       // the driver has removed the device
+	resets uint32
 
 	signal        Output
 	output, input route
@@ -60,9 +59,10 @@ func (c *hardware) describe(index int) {
 		Name: devicePath(index), Index: index, Driver: c.profile.name,
 		MaxAdjustPPB: float64(c.caps.Max_adj), CrossStamp: c.stamper.method.String(),
 	}
-	if c.options.Interface != "" {
-		own, _ := k.ClockOf(c.options.Interface)
-		c.ownsLink, c.carrier = own == index, k.Carrier(c.options.Interface)
+	if iface := c.options.Interface; iface != "" {
+		if own, _ := k.ClockOf(iface); own == index {
+			c.link = newLinkWatch(k, iface, &c.profile)
+		}
 	}
 }
 
@@ -80,14 +80,11 @@ func (c *hardware) Read() (Sample, error) {
 		c.gone = errors.Is(err, unix.ENODEV)
 		return Sample{}, c.failed("be read", err)
 	}
-	if c.ownsLink {
-		// A reset clears the pins without a trace in what the kernel reports, and
-		// may restore the time almost right. The link's return is the only sure sign.
-		carrier := c.kernel.Carrier(c.options.Interface)
-		if carrier && !c.carrier {
+	if c.link != nil {
+		if c.link.reset() {
 			c.resets++
 		}
-		c.carrier = carrier
+		sample.Suspect = c.profile.restoresTime && !c.link.carrier
 	}
 	for _, r := range [...]*route{&c.output, &c.input} {
 		if r.made && c.unrouted(r) {
@@ -103,7 +100,7 @@ func (c *hardware) Read() (Sample, error) {
 // The link's stamps are tied to the index, so another index will not do.
 func (c *hardware) reopen() error {
 	index := c.info.Index
-	if c.ownsLink {
+	if c.link != nil {
 		if own, err := c.kernel.ClockOf(c.options.Interface); err != nil || own != index {
 			c.kernel.CloseClock() // the kernel reuses the index only once it is closed
 			return unix.ENODEV

@@ -165,14 +165,7 @@ func TestBusyClockPointsToVirtualClocks(t *testing.T) {
 
 func TestUpsetsAreNoticedAndRepaired(t *testing.T) {
 	for name, upset := range map[string]func(*station){
-		"link reset, 37 s off": func(s *station) { s.resetLink() },
-		"link reset that keeps the time": func(s *station) {
-			s.noCarrier = true
-			clear(s.outputs)
-			clear(s.inputs)
-			s.run(3 * time.Second)
-			s.noCarrier = false
-		},
+		"link reset, 37 s off":        func(s *station) { s.resetLink() },
 		"set by another program":      func(s *station) { s.shift(100_000) },
 		"rerouted by another program": func(s *station) { _ = s.setPin(unix.PtpPinDesc{Index: 0}) },
 		"removed and brought back": func(s *station) {

@@ -118,7 +118,7 @@ func TestStaleEventIsNotAPulse(t *testing.T) {
 	}
 	s.noCarrier, s.pulseWidth = false, 1e6
 	s.run(5 * time.Second)
-	if s.wantPulses(3); s.last.Era != era+1 {
+	if s.wantPulses(3); s.last.Era != era {
 		t.Errorf("the link's return began %d eras", s.last.Era-era)
 	}
 }

@@ -23,6 +23,10 @@ type kernel interface {
 	// ClockOf returns the index of an interface's clock, or -1.
 	ClockOf(iface string) (int, error)
 	Carrier(iface string) bool
+	// WentDown reports whether the interface was taken down since the last call.
+	WentDown(iface string) (down, known bool)
+	// Statistic returns one of the counters that ethtool -S lists.
+	Statistic(iface, name string) (value uint64, known bool)
 	// Attribute reads a file or link below /sys/class/ptp/ptpN; it is empty if that fails.
 	Attribute(index int, name string) string
 
@@ -40,15 +44,19 @@ type kernel interface {
 // linux is the real kernel.
 type linux struct {
 	clock int // -1 while closed
-	// socket stays in the network namespace that it was made in, whichever thread asks.
-	socket int
-	ifreq  *unix.Ifreq
-	poll   [1]unix.PollFd
+	// The sockets stay in the network namespace that they were made in, whichever thread asks.
+	socket, notices int
+	statistics      *statistics
+	ifreq           *unix.Ifreq
+	poll            [1]unix.PollFd
 }
 
 func newLinux() (*linux, error) {
 	socket, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	return &linux{clock: -1, socket: socket}, os.NewSyscallError("socket", err)
+	if err != nil {
+		return nil, os.NewSyscallError("socket", err)
+	}
+	return &linux{clock: -1, socket: socket, notices: listenToLinks()}, nil
 }
 
 func (*linux) Now() timebase.Host    { return hostclock.Now() }
@@ -61,16 +69,6 @@ func (k *linux) ClockOf(iface string) (int, error) {
 		return -1, err
 	}
 	return int(info.Phc_index), nil
-}
-
-func (k *linux) Carrier(iface string) bool {
-	if k.ifreq == nil {
-		var err error
-		if k.ifreq, err = unix.NewIfreq(iface); err != nil {
-			return false
-		}
-	}
-	return unix.IoctlIfreq(k.socket, unix.SIOCGIFFLAGS, k.ifreq) == nil && k.ifreq.Uint16()&unix.IFF_RUNNING != 0
 }
 
 func (*linux) Attribute(index int, name string) string {
@@ -137,9 +135,11 @@ func (k *linux) CloseClock() {
 
 func (k *linux) Close() {
 	k.CloseClock()
-	if k.socket >= 0 {
-		unix.Close(k.socket)
-		k.socket = -1
+	for _, socket := range [...]*int{&k.socket, &k.notices} {
+		if *socket >= 0 {
+			unix.Close(*socket)
+			*socket = -1
+		}
 	}
 }
 

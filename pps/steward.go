@@ -208,7 +208,7 @@ func (s *Steward) look() (phc.Sample, bool) {
 }
 
 func (s *Steward) explain(jump time.Duration) string {
-	what := "the link came back or a pin was rerouted, so the clock may have been reset"
+	what := "the driver may have reset the clock with its link, or a pin was rerouted"
 	if jump.Abs() > leastJump {
 		what = fmt.Sprint("the clock jumped by ", jump)
 	}
@@ -259,7 +259,7 @@ func (s *Steward) step(delta time.Duration) {
 
 func (s *Steward) newEra() {
 	s.era++
-	s.track.known, s.turnedAt = false, 0
+	s.track.known, s.track.slips.at, s.turnedAt = false, 0, 0
 	if s.input != nil {
 		s.input.forget()
 	}

@@ -39,6 +39,8 @@ type track struct {
 	// What the prediction has missed by since windowStart, and how much of that may be noise.
 	windowStart     timebase.Local
 	missNS, noiseNS float64
+
+	slips slips
 }
 
 func (t *track) predict(local timebase.Local, ppb float64) timebase.PHC {
@@ -59,7 +61,10 @@ func (t *track) upset(local timebase.Local, sample phc.Sample, ppb float64) (tim
 	allowed := float64(leastJump) + 2*(t.slackNS+float64(sample.Uncertainty)) +
 		float64(local-t.local)*(rateErrorPPB+t.doubtPPB)*1e-9
 	jump := time.Duration(sample.PHC - t.predict(local, ppb))
-	return jump, sample.Resets != t.resets || math.Abs(float64(jump)) > allowed
+	if t.hasRate && t.doubtPPB == 0 {
+		t.slips.take(t, local, float64(jump), float64(sample.Uncertainty))
+	}
+	return jump, sample.Resets != t.resets || math.Abs(float64(jump)) > allowed || sample.Suspect && t.slips.lately(local)
 }
 
 // follow takes a reading as the new starting point.
