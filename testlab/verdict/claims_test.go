@@ -27,7 +27,7 @@ func stepTogether(t *Trace, wrong bool, nodes ...int) {
 		t.Scenario.References.Holders[0].Offset = 0
 	}
 	t.dropEdges(30*sec, 34*sec, nodes...)
-	t.shiftEdges(30*sec, 300*ms, nodes...)
+	t.shiftEdges(300*ms, nodes...)
 	t.changeClocks(30*sec, forever, func(_ time.Duration, r *Reading) { *r = Reading{Offset: r.Offset - 300*ms} }, nodes...)
 	for _, node := range nodes {
 		t.Nodes[node].Steps = []Step{{At: 30 * sec, Delta: -300 * ms}}
@@ -49,15 +49,15 @@ func TestJudgeHoldsEachPinToItsClaim(t *testing.T) {
 		{"an edge past its bound", func(t *Trace) { t.edge(3, 30).At += 71 }, WrongEdge},
 		{"the larger bound counts", func(t *Trace) {
 			cutOff(t, scenario.Flap)
-			t.shiftEdges(30*sec, 5*us, 3)
+			t.shiftEdges(5*us, 3)
 			t.claim(30*sec, forever, timekeeper.Holdover, 6*us, 3)
 		}, ""},
-		{"cut off and past its bound", func(t *Trace) { cutOff(t, scenario.Flap); t.shiftEdges(30*sec, 5*us, 3) }, WrongEdge},
-		{"cut off and over half a second late", func(t *Trace) { cutOff(t, scenario.Partition); t.shiftEdges(30*sec, 600*ms, 3) }, WrongEdge},
-		{"cut off and whole seconds late", func(t *Trace) { cutOff(t, scenario.Partition); t.shiftEdges(30*sec, 7*sec, 3) }, WrongEdge},
+		{"cut off and past its bound", func(t *Trace) { cutOff(t, scenario.Flap); t.shiftEdges(5*us, 3) }, WrongEdge},
+		{"cut off and over half a second late", func(t *Trace) { cutOff(t, scenario.Partition); t.shiftEdges(600*ms, 3) }, WrongEdge},
+		{"cut off and whole seconds late", func(t *Trace) { cutOff(t, scenario.Partition); t.shiftEdges(7*sec, 3) }, WrongEdge},
 		{"a pin that takes over from the rest", func(t *Trace) { takeOver(t, 0) }, ""},
 		{"a pin that takes over elsewhere", func(t *Trace) { takeOver(t, 200*us) }, WrongEdge},
-		{"a dead node's pin drifts", func(t *Trace) { cutOff(t, scenario.Kill); t.shiftEdges(30*sec, ms, 3) }, ""},
+		{"a dead node's pin drifts", func(t *Trace) { cutOff(t, scenario.Kill); t.shiftEdges(ms, 3) }, ""},
 		{"a node that could not be asked", func(t *Trace) { t.edge(3, 30).At += 5 * us; t.edge(3, 30).Claim = Claim{} }, ""},
 
 		{"an edge too late to stop", func(t *Trace) { giveUp(t, 90*ms) }, ""},
@@ -86,7 +86,7 @@ func takeOver(t *Trace, late time.Duration) {
 	t.happen(scenario.Kill, 29500*ms, 0, 0, 1, 2)
 	t.claim(24*sec, 25*sec, timekeeper.Holdover, 90*us, 3)
 	t.dropEdges(25*sec, 30*sec, 3)
-	t.shiftEdges(30*sec, late, 3)
+	t.shiftEdges(late, 3)
 }
 
 // holdOver cuts node 3 off, with a bound that it keeps until its last edge.

@@ -96,10 +96,10 @@ func (t *Trace) claim(from, to time.Duration, state timekeeper.State, bound time
 	}
 }
 
-// shiftEdges makes pins late, and leaves the seconds that they mark.
-func (t *Trace) shiftEdges(from, by time.Duration, nodes ...int) {
+// shiftEdges makes pins late from 30 s on, and leaves the seconds that they mark.
+func (t *Trace) shiftEdges(by time.Duration, nodes ...int) {
 	for _, node := range nodes {
-		edges := during(t.Nodes[node].Edges, span{from, forever}, edgeTime)
+		edges := during(t.Nodes[node].Edges, span{30 * sec, forever}, edgeTime)
 		for i := range edges {
 			edges[i].At += by
 		}
