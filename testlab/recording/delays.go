@@ -17,6 +17,9 @@ func parseDelays(name, text string) (*Delays, error) {
 	if err != nil {
 		return nil, err
 	}
+	if len(t.header) == 1 {
+		t.numbers.usual = '.' // 16,140 is likelier to be 16 µs than 16 ns
+	}
 	d := new(Delays)
 	err = t.each([]string{"delay_ns"}, func(values []float64) error {
 		if values[0] < 0 || values[0] > float64(time.Hour) {

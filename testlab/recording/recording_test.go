@@ -70,7 +70,7 @@ func TestEveryFormReadsTheSame(t *testing.T) {
 }
 
 func TestSingleColumnShowsNoSeparator(t *testing.T) {
-	for _, rows := range []string{"12.685\n-1.250\n", "12,685\n\n-1,250\n", "\"12,685\"\n\"-1,25\"\n", "12.685,\n-1.25,\n", "12,685;\n;\n-1,25;\n"} {
+	for _, rows := range []string{"12.685\n-1.250\n", "12,685\n\n-1,250\n", "\"12,685\"\n\"-1,25\"\n", "12.685,\n;;\n-1.25,\n", "12,685;\n;\n-1,25;\n"} {
 		if c, err := ReadClock(save(t, "frequency_ppb\n"+rows)); err != nil || !slices.Equal(c.values, []float64{12.685, -1.25}) || c.Length() != time.Second {
 			t.Errorf("%q: %+v, %v", rows, c, err)
 		}
@@ -104,6 +104,7 @@ func TestMistakesNameTheFileTheRowAndTheCause(t *testing.T) {
 		{delays, "t_ns,delay_ns\n0,4570,5\n", ":2: the row has 3 cells"},
 		{delays, "delay_ns,note\n1,\"open\n2,x\n", ":2: extraneous or missing \""},
 		{delays, "delay_ns\n900\n\"16,140\"\n", `:3: "16,140" may be a fraction or thousands`},
+		{delays, "delay_ns\n16,140\n", `:2: "16,140" may be a fraction or thousands`},
 		{delays, "t_ns;delay_ns\n0;16.140\n", `:2: "16.140" may be a fraction or thousands`},
 		{delays, "t_ns;delay_ns\n0;16.140,5\n", ":2: delay_ns is \"16.140,5\"; save the numbers without thousands"},
 		{delays, "t_ns;delay_ns\n0;1,5\n1;16.140\n", ":3: delay_ns is \"16.140\", but row 2"},

@@ -10,8 +10,12 @@ import (
 	"unicode"
 )
 
-// headerWithin is how many rows may be a title or remarks, and the header.
-const headerWithin = 50
+const (
+	// headerWithin is how many rows may be a title or remarks, and the header.
+	headerWithin = 50
+	// blank is what an empty row is made of.
+	blank = " \t\n,;"
+)
 
 // table is a CSV file whose header has been read.
 type table struct {
@@ -24,7 +28,7 @@ type table struct {
 
 // openTable finds the first row that names one of the columns, and with it the separator.
 func openTable(name, text string, columns ...string) (*table, error) {
-	if strings.Trim(text, " \t\n,;\"") == "" {
+	if strings.Trim(text, blank+`"`) == "" {
 		return nil, fmt.Errorf("%s: is empty; a recording has a header line with %s, and then its rows", name, strings.Join(columns, " or "))
 	}
 	var best *table
@@ -81,7 +85,7 @@ func columnName(cell string) string {
 
 func hasBareComma(text string) bool {
 	for line := range strings.Lines(text) {
-		if bare, _, _ := strings.Cut(line, `"`); strings.Contains(strings.TrimRight(bare, ", \n"), ",") {
+		if bare, _, _ := strings.Cut(line, `"`); strings.Contains(strings.TrimRight(bare, blank), ",") {
 			return true
 		}
 	}
@@ -141,7 +145,7 @@ func (t *table) next() ([]string, error) {
 		} else if err != nil {
 			return nil, err
 		}
-		for len(row) > 0 && strings.TrimSpace(row[len(row)-1]) == "" {
+		for len(row) > 0 && strings.Trim(row[len(row)-1], blank) == "" {
 			row = row[:len(row)-1]
 		}
 		if len(row) == 0 {
