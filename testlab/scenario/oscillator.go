@@ -18,8 +18,8 @@ type Model struct {
 	SlopePPB   float64 // its change per °C
 }
 
-// A rubidium cell is ten times as steady as an OCXO over hours. Its slope is
-// that of a plain module: 3e-10 across its range of 60 °C.
+// The rubidium's figures are assumed: a tenth of the OCXO's, which makes its
+// slope 3e-10 across a range of 60 °C.
 var models = [...]Model{
 	{Oscillator: timekeeper.Crystal, WanderPPB: 1, SlopePPB: 500},
 	{Oscillator: timekeeper.TCXO, WanderPPB: 0.1, SlopePPB: 10},

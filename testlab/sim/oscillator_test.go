@@ -2,6 +2,7 @@ package sim
 
 import (
 	"math"
+	"slices"
 	"testing"
 	"time"
 
@@ -76,9 +77,16 @@ func TestSimEachKindWalksAsStated(t *testing.T) {
 		if phc, cpu := allan(got[0], tau)/2, allan(got[1][1:], tau)/2; !near(phc, walk, 0.1) || !near(cpu, 1, 0.1) {
 			t.Errorf("%v: the PHC walks by %.3g ppb/√s, and the CPU's crystal by %.3g; want %v and 1", kind, phc, cpu, walk)
 		}
-		if told := n.config().Time.Oscillators; kind != timekeeper.Crystal && told[3] != kind {
-			t.Errorf("%v: the nodes are told %v", kind, told)
-		}
+	}
+}
+
+func TestSimTellsTheNodesWhatIsDeclared(t *testing.T) {
+	s := scenario.New(4)
+	s.MaxAsymmetry, s.MaxHoldover = 100, time.Hour
+	s.Clocks.Each = []scenario.Clock{{Node: 2, Model: new(scenario.ModelOf(timekeeper.OCXO))}}
+	told := worldOf(t, s, 1).nodes[0].config().Time
+	if !slices.Equal(told.Oscillators, []timekeeper.Oscillator{2: timekeeper.OCXO, 3: timekeeper.Crystal}) || told.MaxAsymmetry != 100 || told.MaxHoldover != time.Hour {
+		t.Errorf("got %+v", told)
 	}
 }
 
