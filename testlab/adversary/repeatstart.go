@@ -17,10 +17,11 @@ func init() { register(func(l *liar) tactic { return &repeatStart{liar: l} }, "r
 
 func (r *repeatStart) advance(now timebase.Local) timebase.Local {
 	if now >= r.next {
-		r.next = now.Add(r.d + r.upTo(8*r.d))
+		// An echo stays alive only if a START prompts it in the 2d between its being due and its going stale.
+		r.next = now.Add(r.d + r.upTo(r.d))
 		for _, level := range r.path[:len(r.path)-1] {
 			to := everyone
-			if r.mood%2 == 0 {
+			if r.plot.Seed%4 == 3 && r.mood%2 == 0 {
 				to = r.faction(level, 0)
 			}
 			r.signal(level, beat.KindStart, to)

@@ -1,0 +1,226 @@
+package sim
+
+import (
+	"cmp"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
+	"github.com/pulseapp/pulseapp/testlab/adversary"
+	"github.com/pulseapp/pulseapp/testlab/scenario"
+	"github.com/pulseapp/pulseapp/testlab/verdict"
+)
+
+// A cluster that withstands an attack proves nothing unless the attack can do harm.
+
+// harm is how one attack shows that it can.
+type harm struct {
+	// trial is the run with that many liars, before their attack is named.
+	trial func(liars int) scenario.Scenario
+	// defence is what stops the attack. Without one, it is that there are only f liars.
+	defence defence
+	// done finds the harm, which a liar's mere absence must not explain.
+	done func(*Outcome) bool
+	// like is another attack that has all but this one's own tactic, and so does not do that harm. The default is silent.
+	like string
+}
+
+// harms has a row for each attack. A new one needs a trial and a sign of its harm.
+var harms = map[string]harm{
+	"silent":    {trial: beating, done: beatStops, like: "split-clock"},
+	"babble":    {trial: beating, done: beatsApart},
+	"two-faced": {trial: beating, done: beatsApart},
+	"rushing":   {trial: beating, done: beatsApart},
+
+	"spoiler":      {trial: resyncing, defence: unequalPeriods, done: broke(verdict.InStep)},
+	"repeat-start": {trial: restarting, defence: noEchoInRun, done: slowRecovery},
+	"replay":       {trial: beating, defence: freshness, done: beatLost, like: "two-faced"},
+	"impostor":     {trial: beating, defence: authentication, done: beatsApart, like: "two-faced"},
+	"flood":        {trial: flooded, defence: rateLimit, done: beatLost, like: "babble"},
+
+	"split-clock":     {trial: locked, done: clocksPart},
+	"false-reference": {trial: referenced, done: leavesTrueTime},
+}
+
+// Most attacks draw their moves, so seeds are tried until the harm has shown so often.
+const harmsWanted, harmSeeds = 3, 40
+
+func TestEveryAttackHasAHarmTest(t *testing.T) {
+	for _, attack := range adversary.Names() {
+		// drag does nothing when it runs from the start, and gets its row when it is mended.
+		if _, ok := harms[attack]; !ok && attack != "drag" {
+			t.Errorf("harms has no row for %s", attack)
+		}
+	}
+}
+
+func TestEveryAttackDoesHarmUnlessDefended(t *testing.T) {
+	for attack, h := range harms {
+		t.Run(attack, func(t *testing.T) {
+			t.Parallel()
+			like, harmed := cmp.Or(h.like, "silent"), 0
+			for seed := uint64(1); harmed < harmsWanted; seed++ {
+				if seed > harmSeeds {
+					t.Fatalf("it does harm in %d of %d runs", harmed, harmSeeds)
+				}
+				if !h.done(h.run(t, attack, false, seed)) {
+					continue
+				}
+				harmed++
+				t.Logf("seed %d shows the harm", seed)
+				if o := h.run(t, attack, true, seed); h.done(o) || !o.Result.OK() {
+					t.Errorf("seed %d: it does harm though defended: %v", seed, o.Result.Failures)
+				}
+				if h.done(h.run(t, like, false, seed)) {
+					t.Errorf("seed %d: %s does the same harm, so that is not the attack's own", seed, like)
+				}
+			}
+		})
+	}
+}
+
+func (h harm) run(t *testing.T, attack string, defended bool, seed uint64) *Outcome {
+	t.Helper()
+	s := h.trial(h.trial(1).Faults)
+	if !defended && h.defence == nil {
+		s = h.trial(s.Faults + 1)
+	}
+	s.Attack = attack
+	// A trial without pins is of the beat alone.
+	trial, err := newTrial(s, Options{BeatOnly: s.Output == timekeeper.OutputNone})
+	if err != nil {
+		t.Fatal(err)
+	}
+	w := newWorld(trial, s.Resolve(seed))
+	var deliver gate
+	if h.defence != nil {
+		deliver = h.defence(w, defended)
+	}
+	for w.queue[0].at <= s.Duration {
+		e := w.queue.pop()
+		w.now = e.at
+		if n := &w.nodes[e.node]; deliver != nil && e.kind == deliverFrame && n.awake() && !n.lying {
+			n.clock.emitEdges()
+			deliver(n, e.item)
+		} else if err := w.handle(e); err != nil {
+			t.Fatal(err)
+		}
+	}
+	w.now = s.Duration
+	return &Outcome{Result: w.judge(), Trace: w.trace}
+}
+
+// harmD is short, so that the time layer takes little of a trial of the beat.
+const harmD = time.Millisecond
+
+func ofBeat(length time.Duration) scenario.Scenario {
+	s := scenario.New(4)
+	s.MaxDelay, s.ExchangeRate, s.Output, s.Duration = harmD, 1, timekeeper.OutputNone, length*harmD
+	return s
+}
+
+// turning has the first nodes begin to lie once all is well.
+func turning(s scenario.Scenario, liars int, at time.Duration) scenario.Scenario {
+	s.Timeline = []scenario.Event{{At: at, Action: scenario.Turn, Nodes: []int{0, 1, 2, 3}[:liars]}}
+	return s
+}
+
+func beating(liars int) scenario.Scenario { return turning(ofBeat(12_000), liars, 600*harmD) }
+
+func flooded(liars int) scenario.Scenario { return turning(ofBeat(1100), liars, 600*harmD) }
+
+// resyncing has no quick start, and lasts past the bound.
+func resyncing(liars int) scenario.Scenario {
+	s := ofBeat(21_000)
+	s.NoQuickStart, s.Liars = true, []int{0, 1}[:liars]
+	return s
+}
+
+// restarting lasts three times as long as quick start takes from any state.
+func restarting(liars int) scenario.Scenario {
+	s := ofBeat(4000)
+	s.Start, s.Byzantine = scenario.Scrambled, liars
+	return s
+}
+
+func locked(liars int) scenario.Scenario {
+	s := scenario.New(4)
+	s.Duration = 80 * time.Second
+	return turning(s, liars, 20*time.Second)
+}
+
+// referenced gives three nodes a receiver, the liars among them.
+func referenced(liars int) scenario.Scenario {
+	s := locked(liars)
+	s.References.Faults = 1
+	for node := range 3 {
+		s.References.Holders = append(s.References.Holders, scenario.Reference{Node: node, Kind: timekeeper.PulseReference})
+	}
+	return s
+}
+
+// victims are the nodes that never lie.
+func victims(o *Outcome) (nodes []int) {
+	outages := o.Trace.Outages()
+	for node := range o.Trace.Nodes {
+		if verdict.Answers(outages, node, o.Trace.End) {
+			nodes = append(nodes, node)
+		}
+	}
+	return nodes
+}
+
+func broke(check verdict.Check) func(*Outcome) bool {
+	return func(o *Outcome) bool { return o.Result.Broke(check) }
+}
+
+func beatStops(o *Outcome) bool {
+	return !slices.ContainsFunc(victims(o), func(node int) bool {
+		return slices.ContainsFunc(o.Trace.Nodes[node].Beats, func(at time.Duration) bool { return at > o.Trace.End-o.Trace.Promise.PeriodMax })
+	})
+}
+
+// beatsApart finds a beat that another correct node did not share, after any that was under way when the lying began.
+func beatsApart(o *Outcome) bool {
+	t, nodes := o.Trace, victims(o)
+	from, window := t.Promise.PeriodMax, 2*t.Scenario.MaxDelay
+	if len(t.Scenario.Timeline) > 0 {
+		from += t.Scenario.Timeline[0].At
+	}
+	for _, node := range nodes {
+		for _, at := range t.Nodes[node].Beats {
+			misses := func(other int) bool {
+				return !slices.ContainsFunc(t.Nodes[other].Beats, func(b time.Duration) bool { return (b - at).Abs() <= window })
+			}
+			if at > from && at < t.End-window && slices.ContainsFunc(nodes, misses) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func beatLost(o *Outcome) bool {
+	return o.Result.Broke(verdict.BeatPeriod) || o.Result.Broke(verdict.BeatSkew)
+}
+
+func slowRecovery(o *Outcome) bool { return !o.Result.Beat.Recoveries[0].Recovered }
+
+// clocksPart finds two correct clocks further apart than they claim.
+func clocksPart(o *Outcome) bool {
+	nodes := victims(o)
+	return slices.ContainsFunc(o.Trace.Samples, func(s verdict.Sample) bool {
+		a, b := s.Clocks[nodes[0]], s.Clocks[nodes[1]]
+		return a.Bound > 0 && b.Bound > 0 && (a.Offset-b.Offset).Abs() > max(a.Bound, b.Bound)
+	})
+}
+
+// leavesTrueTime finds a node that is locked, and far from the honest references.
+func leavesTrueTime(o *Outcome) bool {
+	last := o.Trace.Samples[len(o.Trace.Samples)-1]
+	return slices.ContainsFunc(victims(o), func(node int) bool {
+		states := o.Trace.Nodes[node].States
+		return len(states) > 0 && states[len(states)-1].State == timekeeper.Locked && last.Clocks[node].Offset.Abs() > 500*time.Nanosecond
+	})
+}
