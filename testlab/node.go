@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/config"
 	"github.com/pulseapp/pulseapp/internal/monitor"
@@ -99,7 +101,7 @@ func (n *Node) command(first order, orders *os.File) (*exec.Cmd, error) {
 	c := n.cluster
 	settings, path := n.Settings, filepath.Join(n.Dir, "node.toml")
 	if first.Attack == flood {
-		settings.Loop.Priority = 0
+		settings.Loop.Priority, settings.Loop.CPU = 0, spareCPU()
 	}
 	cmd := exec.Command(c.opts.Binary, "run", "--config", path)
 	if first.Attack != "" || first.Scramble || n.befalls(scenario.Scramble) || n.befalls(scenario.Turn) {
@@ -113,6 +115,19 @@ func (n *Node) command(first order, orders *os.File) (*exec.Cmd, error) {
 		c.opts.Command(n, cmd)
 	}
 	return cmd, config.WriteNode(path, settings)
+}
+
+// spareCPU is the one that nodes take last, or -1 if that cannot be told.
+func spareCPU() int {
+	var allowed unix.CPUSet
+	if unix.SchedGetaffinity(0, &allowed) != nil {
+		return -1
+	}
+	cpu := 0
+	for !allowed.IsSet(cpu) {
+		cpu++
+	}
+	return cpu
 }
 
 func (n *Node) befalls(action scenario.Action) bool {

@@ -81,7 +81,7 @@ func (p *port) start() {
 		p.polled = append(p.polled, unix.PollFd{Fd: int32(q.FD()), Events: unix.POLLIN})
 	}
 	p.in = newBatch(8)
-	p.stamps.items = make([]sentStamp, 2*maxHeld)
+	p.stamps.items = make([]sentStamp, 2*max(maxHeld, len(p.options.Peers)))
 	p.out, p.leaving, p.echoes = newBatch(16), newBatch(p.warmUps+1), newBatch(16)
 	p.realtime = newConverter(p.system, unix.CLOCK_REALTIME)
 	p.monotonic = newConverter(p.system, unix.CLOCK_MONOTONIC)

@@ -153,13 +153,8 @@ func (p *port) sendTimed(f []byte, id uint32) {
 		return
 	}
 
-	// A path that has gone cold is ten times slower and noisier. The warm-ups use
-	// the same socket and the same call, so that they warm the stamping too.
-	if route < byNIC {
-		warmUp := warmUpFor(f, prefixOf(f))
-		for range p.warmUps {
-			p.leaving.add(warmUp[:], p.options.VLAN)
-		}
+	if route < byNIC && p.warmUps > 0 {
+		p.warm(f)
 	}
 	var early timebase.HostStamp
 	if route == byUser {
@@ -176,6 +171,22 @@ func (p *port) sendTimed(f []byte, id uint32) {
 		p.deliver(id, early)
 	}
 	p.echoed = true
+}
+
+// warm readies the path for a timed frame: cold, it is ten times slower and
+// noisier. The warm-ups use the same socket, so that they warm the stamping too,
+// and the last is left to go in the frame's own call.
+func (p *port) warm(timed []byte) {
+	warmUp := warmUpFor(timed, prefixOf(timed))
+	for range p.warmUps - 1 {
+		p.leaving.add(warmUp[:], p.options.VLAN)
+	}
+	p.leaving.send(p.system, p.timed)
+	// Each stamp holds a buffer of the kernel's until it is read. Once given back,
+	// those serve the timed frame, which would otherwise wait for cold ones.
+	for p.readEchoes() {
+	}
+	p.leaving.add(warmUp[:], p.options.VLAN)
 }
 
 func (p *port) Sent() (uint32, timebase.HostStamp, bool) {
@@ -197,12 +208,7 @@ func (p *port) deliver(id uint32, stamp timebase.HostStamp) {
 // collect gathers the stamps that have come, and lets held frames go.
 func (p *port) collect() {
 	for p.echoed && p.stamps.length() == 0 {
-		p.echoed = p.echoes.fill(p.system, p.timed, unix.MSG_ERRQUEUE)
-		for f, slots := p.echoes.take(); f != nil; f, slots = p.echoes.take() {
-			if prefix := prefixOf(f); prefix != nil {
-				p.stamped(uint32(binary.NativeEndian.Uint64(prefix[frame.OffStamp:])), slots)
-			}
-		}
+		p.echoed = p.readEchoes()
 	}
 	if len(p.queues) > 0 {
 		p.collectCompleted()
@@ -214,6 +220,17 @@ func (p *port) collect() {
 		held := p.held.pop()
 		p.sendTimed(held.bytes[:held.size], held.id)
 	}
+}
+
+// readEchoes takes one batch of stamps, and reports whether there may be more.
+func (p *port) readEchoes() (more bool) {
+	more = p.echoes.fill(p.system, p.timed, unix.MSG_ERRQUEUE)
+	for f, slots := p.echoes.take(); f != nil; f, slots = p.echoes.take() {
+		if prefix := prefixOf(f); prefix != nil {
+			p.stamped(uint32(binary.NativeEndian.Uint64(prefix[frame.OffStamp:])), slots)
+		}
+	}
+	return more
 }
 
 func (p *port) collectCompleted() {

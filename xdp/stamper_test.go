@@ -259,3 +259,20 @@ func TestStampsComeThroughAFXDPOnlyWhileTheyReallyDo(t *testing.T) {
 		t.Errorf("a driver that ignores transmit metadata: %s", why)
 	}
 }
+
+func TestNoStampWaitsUnreadWhileATimedFrameLeaves(t *testing.T) {
+	const burst = 63
+	n := newNIC()
+	p := mustOpenFake(t, n, nil)
+	for id := range uint32(burst) {
+		p.Send(frameOf(1, 0, frame.Timed, false, byte(id)), id+1)
+		if unread := len(n.queued[timedFD]); unread != 2 {
+			t.Fatalf("%d stamps wait after frame %d; want its own and its last warm-up's", unread, id)
+		}
+	}
+	for want := range uint32(burst) {
+		if id, stamp, _ := p.Sent(); id != want+1 || stamp.Source != timebase.Kernel {
+			t.Fatalf("got %+v for frame %d, want a stamp for frame %d", stamp, id, want+1)
+		}
+	}
+}

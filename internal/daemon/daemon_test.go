@@ -91,3 +91,12 @@ func TestAMissingFileIsAConfigurationError(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestSleepingNodesShareACPUAndSpinningOnesDoNot(t *testing.T) {
+	allowed := []int{0, 2, 5}
+	for _, c := range []struct{ self, sleeping, spinning int }{{0, 5, 5}, {1, 5, 2}, {7, 5, 2}, {8, 2, 0}, {24, 5, 5}} {
+		if sleeping, spinning := pickCPU(allowed, c.self, false), pickCPU(allowed, c.self, true); sleeping != c.sleeping || spinning != c.spinning {
+			t.Errorf("got CPUs %d and %d, want %+v", sleeping, spinning, c)
+		}
+	}
+}

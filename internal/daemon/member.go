@@ -65,7 +65,7 @@ func loadMember(cfg config.Node) (*member, error) {
 	if m.core.Time, err = timeConfig(cluster, cfg.Output, m.core.Plan); err != nil {
 		return nil, err
 	}
-	m.cpu, err = chooseCPU(cfg.Loop.CPU, m.core.Self)
+	m.cpu, err = chooseCPU(cfg.Loop, m.core.Self)
 	return m, err
 }
 

@@ -5,7 +5,6 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
-	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -18,13 +17,15 @@ import (
 // busy the scrapers keep the others.
 const processors = 4
 
-// chooseCPU checks the CPU asked for, or picks one. Counting down from the last
-// avoids CPU 0, which serves most interrupts, and spreads nodes that share a machine.
-func chooseCPU(wanted, self int) (int, error) {
+// sleepersPerCPU is how many nodes that sleep take the same CPU, should they share a machine.
+const sleepersPerCPU = 8
+
+// chooseCPU checks the CPU asked for, or picks one.
+func chooseCPU(loop config.Loop, self int) (int, error) {
 	var set unix.CPUSet
-	if wanted >= 0 {
+	if loop.CPU >= 0 {
 		// An isolated CPU is outside the process's own set, so ask the kernel by trying.
-		return wanted, tryCPU(wanted)
+		return loop.CPU, tryCPU(loop.CPU)
 	}
 	if err := unix.SchedGetaffinity(0, &set); err != nil {
 		return 0, fmt.Errorf("cannot list this process's CPUs: %w; set loop.cpu", err)
@@ -35,8 +36,18 @@ func chooseCPU(wanted, self int) (int, error) {
 			allowed = append(allowed, cpu)
 		}
 	}
-	slices.Reverse(allowed)
-	return allowed[self%len(allowed)], nil
+	return pickCPU(allowed, self, loop.Spin), nil
+}
+
+// pickCPU counts down from the last, since CPU 0 serves most interrupts. Between
+// nodes that share a machine the sender's CPU carries a frame all the way, so two
+// CPUs of unequal speed would make every path lopsided. Such nodes therefore keep
+// together, unless they spin.
+func pickCPU(allowed []int, self int, spin bool) int {
+	if !spin {
+		self /= sleepersPerCPU
+	}
+	return allowed[len(allowed)-1-self%len(allowed)]
 }
 
 func tryCPU(cpu int) error {
