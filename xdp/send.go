@@ -18,15 +18,19 @@ const (
 	// worth in the largest cluster.
 	awaitedStamps = 2048
 	maxHeld       = 64
+	// So soon after a timed frame, only the next one's own destination is cold.
+	stillWarmNS = 200e3
 )
 
 // sender is the state of a port's way out.
 type sender struct {
 	out     batch // ordinary frames, where there is no queue to take them
 	leaving batch // a timed frame behind its warm-ups
-	warmUps int
 	echoes  batch
 	echoed  bool // the timed socket's error queue may have more
+
+	warmUps  int
+	warmedAt int64
 
 	// The kernel returns a stamp with a copy of its frame, and the frame carries a
 	// serial number in the field that its receiver overwrites. So no stamp can be
@@ -178,7 +182,12 @@ func (p *port) sendTimed(f []byte, id uint32) {
 // and the last is left to go in the frame's own call.
 func (p *port) warm(timed []byte) {
 	warmUp := warmUpFor(timed, prefixOf(timed))
-	for range p.warmUps - 1 {
+	early, now := p.warmUps-1, p.now()
+	if now-p.warmedAt < stillWarmNS {
+		early = min(early, 1)
+	}
+	p.warmedAt = now
+	for range early {
 		p.leaving.add(warmUp[:], p.options.VLAN)
 	}
 	p.leaving.send(p.system, p.timed)

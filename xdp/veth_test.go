@@ -235,10 +235,11 @@ func TestAFullRingIsCounted(t *testing.T) {
 }
 
 func TestEveryReceiveQueueIsRead(t *testing.T) {
-	const queues = 4
+	// Only three flows differ here, and with few queues some boots hash them all to one.
+	const queues = 64
 	hosts := newHosts(t, 2, queues)
 	b := openOn(t, hosts[1], optionsOf(1, 2), native)
-	if mode := b.Info().Mode; mode != "native, copy, 4 queues" {
+	if mode := b.Info().Mode; mode != "native, copy, 64 queues" {
 		t.Errorf("mode %q", mode)
 	}
 	// The bridge picks a queue by a hash of the flow, and a frame that is not IP
