@@ -86,6 +86,9 @@ func New() (_ *Segment, err error) {
 	if err := s.fabric.LinkSetUp(s.bridge); err != nil {
 		return nil, fmt.Errorf("cannot bring the bridge up: %w", err)
 	}
+	if err := s.widenTable(); err != nil {
+		return nil, err
+	}
 	return s, nil
 }
 
