@@ -2,7 +2,6 @@ package engine
 
 import (
 	"fmt"
-	"os"
 	"time"
 	"unsafe"
 
@@ -32,23 +31,17 @@ func (b bell) silence() {
 	_, _, _ = unix.RawSyscall(unix.SYS_READ, uintptr(b), uintptr(unsafe.Pointer(&count)), 8)
 }
 
-// listener is a bell that an ordinary goroutine waits for, in Go's poller.
-type listener struct {
-	bell
-	file  *os.File
-	count [8]byte
-}
-
-func newListener() (*listener, error) {
-	b, err := newBell()
-	if err != nil {
-		return nil, err
+// await returns when the bell has rung, or after the timeout unless that is
+// negative. It blocks its thread: waiting in Go's poller would wake several
+// others each time.
+func (b bell) await(timeout time.Duration) {
+	var limit *unix.Timespec
+	if timeout >= 0 {
+		spec := unix.NsecToTimespec(int64(timeout))
+		limit = &spec
 	}
-	return &listener{bell: b, file: os.NewFile(uintptr(b), "eventfd")}, nil
-}
-
-// wait returns when the bell has rung, or at the deadline unless that is zero.
-func (l *listener) wait(deadline time.Time) {
-	_ = l.file.SetReadDeadline(deadline)
-	_, _ = l.file.Read(l.count[:]) // the caller looks for itself at what is due
+	// After a signal, the caller looks for itself at what is due.
+	if rung, _ := unix.Ppoll([]unix.PollFd{{Fd: int32(b), Events: unix.POLLIN}}, limit, nil); rung > 0 {
+		b.silence()
+	}
 }

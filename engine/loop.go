@@ -53,10 +53,10 @@ type Loop struct {
 	wake     bell
 
 	commands    ring[device.Command]
-	commandBell *listener
+	commandBell bell
 	reports     ring[device.Report]
 	events      ring[core.Event]
-	eventBell   *listener
+	eventBell   bell
 	snapshots   *snapshots
 
 	// The rest belongs to the loop's thread.
@@ -72,8 +72,8 @@ func New(nodes int) (*Loop, error) {
 	l := &Loop{snapshots: newSnapshots(nodes), complainedAt: make([][2]timebase.Local, nodes)}
 	var errs [3]error
 	l.wake, errs[0] = newBell()
-	l.commandBell, errs[1] = newListener()
-	l.eventBell, errs[2] = newListener()
+	l.commandBell, errs[1] = newBell()
+	l.eventBell, errs[2] = newBell()
 	if err := errors.Join(errs[:]...); err != nil {
 		l.Close()
 		return nil, err
@@ -92,11 +92,9 @@ func (l *Loop) Snapshot() Snapshot { return l.snapshots.latest() }
 
 // Close frees a loop that is not running.
 func (l *Loop) Close() {
-	_ = unix.Close(int(l.wake))
-	for _, listener := range []*listener{l.commandBell, l.eventBell} {
-		if listener != nil {
-			_ = listener.file.Close()
-		}
+	for _, b := range []*bell{&l.wake, &l.commandBell, &l.eventBell} {
+		_ = unix.Close(int(*b))
+		*b = -1
 	}
 }
 
@@ -142,7 +140,7 @@ func (l *Loop) Run(ctx context.Context, machine core.Machine, opts Options) erro
 // events, and delays nothing.
 func (l *Loop) Events(handle func(core.Event)) {
 	for stopping := false; !stopping; {
-		l.eventBell.wait(time.Time{})
+		l.eventBell.await(-1)
 		stopping = l.stopping.Load()
 		for event := (core.Event{}); l.events.pop(&event); {
 			handle(event)

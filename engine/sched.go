@@ -11,7 +11,7 @@ import (
 )
 
 // monitorSlack is how late Go's monitor thread may wake: see calmMonitor.
-const monitorSlack = 100 * time.Millisecond
+const monitorSlack = 500 * time.Millisecond
 
 // settle prepares the calling thread for the loop.
 func settle(cpu int) error {
@@ -37,6 +37,7 @@ func Pin(cpu int) error {
 // priority is 0. Raising the loop's thread alone is worse than raising none: it
 // then waits on Go's other threads, which it has starved.
 func RealTime(priority int) error {
+	shedTables()
 	done := map[int]bool{calmMonitor(): true}
 	if priority == 0 {
 		return nil
@@ -59,8 +60,7 @@ func RealTime(priority int) error {
 			}
 		}
 	}
-	// A page that is swapped out stalls the loop too. This needs CAP_IPC_LOCK, and is only a help.
-	_ = unix.Mlockall(unix.MCL_CURRENT | unix.MCL_ONFAULT)
+	lockMemory()
 	return nil
 }
 

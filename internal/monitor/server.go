@@ -101,8 +101,9 @@ type pacedListener struct {
 }
 
 func (l *pacedListener) Accept() (net.Conn, error) {
-	time.Sleep(time.Until(l.next))
 	conn, err := l.Listener.Accept()
+	// Waiting afterwards spares the lone client's node a timer.
+	time.Sleep(time.Until(l.next))
 	l.next = time.Now().Add(betweenClients)
 	return conn, err
 }
