@@ -33,16 +33,18 @@ func Pin(cpu int) error {
 	return nil
 }
 
-// RealTime readies the whole process to run a loop: under SCHED_FIFO, unless the
+// RealTime readies the whole process to run a loop: under SCHED_RR, unless the
 // priority is 0. Raising the loop's thread alone is worse than raising none: it
-// then waits on Go's other threads, which it has starved.
+// then waits on Go's other threads, which it has starved. SCHED_FIFO will not do
+// either: Go's sweeper spins until another thread is done, and under that policy
+// it can keep the CPU from that thread for ever.
 func RealTime(priority int) error {
 	shedTables()
 	done := map[int]bool{calmMonitor(): true}
 	if priority == 0 {
 		return nil
 	}
-	attr := unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: uint32(priority)}
+	attr := unix.SchedAttr{Policy: unix.SCHED_RR, Priority: uint32(priority)}
 	// A new thread inherits from its parent, so only those born meanwhile can be missed.
 	for more := true; more; {
 		ids, err := threads()

@@ -71,7 +71,7 @@ type Node struct {
 type Loop struct {
 	CPU      int  `toml:"cpu"` // -1 picks one
 	Spin     bool `toml:"spin"`
-	Priority int  `toml:"priority"` // SCHED_FIFO; 0 leaves the scheduler alone
+	Priority int  `toml:"priority"` // SCHED_RR; 0 leaves the scheduler alone
 }
 
 // Output describes the signal on the output pin.
