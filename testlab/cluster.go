@@ -158,7 +158,7 @@ func (c *Cluster) build() error {
 			}
 		}
 	}
-	if err := c.change(func(*conditions) {}); err != nil {
+	if err := errors.Join(c.change(func(*conditions) {}), c.loadPorts()); err != nil {
 		return err
 	}
 	c.start, c.epoch = hostclock.Now(), timebase.TAI(time.Now().Add(taiLessUTC).UnixNano())

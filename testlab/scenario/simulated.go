@@ -13,6 +13,7 @@ func (s *Scenario) SimulatorOnly() []string {
 	note("[temperature]", s.Temperature.Amplitude != 0)
 	for node := range s.Nodes {
 		note("burst_load", s.Port(node).Bursts.Load != 0)
+		note("frame_bytes", slices.ContainsFunc(s.Port(node).FrameBytes, func(size int) bool { return size != 1500 }))
 		note("trace", s.Trace(node) != nil)
 	}
 	note("trace", s.Link.Trace != nil || slices.ContainsFunc(s.Paths, func(p Path) bool { return p.Trace != nil || p.TraceBack != nil }))

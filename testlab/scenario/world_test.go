@@ -76,7 +76,7 @@ func TestWorldIsReadAndResolved(t *testing.T) {
 	}; !slices.Equal(events, want) {
 		t.Errorf("timeline %q, want %q", events, want)
 	}
-	if want := []string{"[temperature]", "burst_load", "a heat event", "a load event", "a reroute event", "reset_clock"}; !slices.Equal(s.SimulatorOnly(), want) {
+	if want := []string{"[temperature]", "burst_load", "frame_bytes", "a heat event", "a load event", "a reroute event", "reset_clock"}; !slices.Equal(s.SimulatorOnly(), want) {
 		t.Errorf("only the simulator has %q, want %q", s.SimulatorOnly(), want)
 	}
 }

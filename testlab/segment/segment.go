@@ -39,8 +39,9 @@ type Segment struct {
 	mu        sync.Mutex
 	hosts     []*Host
 	processes map[*Process]bool
-	filter    *filter // nil until a link is impaired
-	wire      *wire   // nil until a link is delayed
+	filter    *filter  // nil until a link is impaired
+	wire      *wire    // nil until a link is delayed
+	traffic   *traffic // nil unless a port is loaded
 	closed    bool
 }
 
@@ -188,7 +189,8 @@ func (h *Host) SetCarrier(on bool) error {
 	return errors.Join(set(h.port), h.awaitCarrier())
 }
 
-// ReplaceNIC takes the host's NIC out and puts in a new one, with perfect links.
+// ReplaceNIC takes the host's NIC out and puts in a new one, with perfect links
+// and an idle port.
 func (h *Host) ReplaceNIC(mac frame.MAC) error {
 	h.segment.mu.Lock()
 	defer h.segment.mu.Unlock()
@@ -232,6 +234,9 @@ func (s *Segment) Close() error {
 	}
 	for p := range s.processes {
 		<-p.done
+	}
+	if s.traffic != nil {
+		s.traffic.close()
 	}
 	if s.wire != nil {
 		s.wire.close()
