@@ -53,3 +53,25 @@ func TestRegressionFollowsARamp(t *testing.T) {
 		t.Errorf("got %v", fitted)
 	}
 }
+
+func TestOurSkewIsHeldAgainstTheBestPeerThatHasFigures(t *testing.T) {
+	with := func(rms float64) standing { return standing{errors: errorFigures{rms: rms}} }
+	none := standing{errors: figuresOf(nil)}
+	for _, c := range []struct {
+		ours   standing
+		peers  []standing
+		missed int
+		aim    string
+	}{
+		{with(10), []standing{none, with(200), with(900), none}, 0, "met    the same"},
+		{with(20), []standing{with(900), with(200)}, 0, "missed the same"},
+		{with(21), []standing{with(900), with(200)}, 1, "missed the same"},
+		{with(10), []standing{none}, 1, "missed the same"},
+	} {
+		var out strings.Builder
+		b := &bench{out: &out}
+		if b.compare(c.ours, c.peers); b.missed != c.missed || !strings.Contains(out.String(), c.aim) {
+			t.Errorf("want %d missed and %q, got:\n%s", c.missed, c.aim, &out)
+		}
+	}
+}

@@ -50,8 +50,8 @@ func (b *bench) cost(ctx context.Context) error {
 		rows = append(rows, fmt.Sprintf("%d\t%v", nodes, mean))
 	}
 	b.table("Cost of one sleeping, locked node, as the mean of its cluster", rows)
-	b.atMost("percent of a core at 4 nodes", smallest.percent, 2)
-	b.atMost("MB at 4 nodes", smallest.megabytes, 30)
+	b.atMost("percent of a core at 4 nodes", smallest.percent, 1)
+	b.atMost("MB at 4 nodes", smallest.megabytes, 20)
 	return nil
 }
 

@@ -15,6 +15,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/pulseapp/pulseapp/testlab/debs"
 	"github.com/pulseapp/pulseapp/testlab/segment"
 )
@@ -37,6 +39,8 @@ type client struct {
 	started time.Time
 	// raw is set if the samples have yet to pass through the daemon's servo.
 	raw bool
+	// strict is set if its filter may refuse every measurement.
+	strict bool
 	// outvoted is set once it has marked the lying source as a falseticker.
 	outvoted atomic.Bool
 
@@ -64,6 +68,8 @@ func (c *client) estimates() ([]sample, error) {
 // peers puts other daemons on a lab's bridge.
 type peers struct {
 	segment *segment.Segment
+	// shared, if set, are the hosts that every group of daemons runs on.
+	shared  []*segment.Host
 	hosts   int
 	domains int
 }
@@ -78,7 +84,7 @@ type machine struct {
 func (p *peers) add(count int) ([]machine, error) {
 	machines := make([]machine, count)
 	for i := range machines {
-		host, err := p.segment.Add(segment.NIC{})
+		host, err := p.host(i)
 		if err != nil {
 			return nil, err
 		}
@@ -90,6 +96,13 @@ func (p *peers) add(count int) ([]machine, error) {
 		machines[i] = m
 	}
 	return machines, nil
+}
+
+func (p *peers) host(i int) (*segment.Host, error) {
+	if p.shared != nil {
+		return p.shared[i], nil
+	}
+	return p.segment.Add(segment.NIC{})
 }
 
 // start runs a daemon on a configuration given as lines.
@@ -105,7 +118,28 @@ func (m machine) start(program string, config []string, args ...string) (*segmen
 	}
 	defer log.Close()
 	cmd.Stdout, cmd.Stderr = log, log
-	return m.Start(cmd)
+	process, err := m.Start(cmd)
+	if err != nil {
+		return nil, err
+	}
+	return process, joinOurCPU(process.PID())
+}
+
+// joinOurCPU pins a daemon where our nodes pin themselves, so that it too has
+// both directions of its paths carried by one CPU.
+func joinOurCPU(pid int) error {
+	var allowed, last unix.CPUSet
+	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
+		return err
+	}
+	for cpu := 0; allowed.Count() > 0; cpu++ {
+		if allowed.IsSet(cpu) {
+			allowed.Clear(cpu)
+			last.Zero()
+			last.Set(cpu)
+		}
+	}
+	return unix.SchedSetaffinity(pid, &last)
 }
 
 func (m machine) log() string { return filepath.Join(m.dir, "log") }
@@ -211,7 +245,10 @@ func (p *peers) chronyd(name string, lying bool, directive, options string) (*cl
 	c := &client{name: name, machine: machines[0]}
 	for i := len(machines) - 1; i >= 0; i-- {
 		m := machines[i]
-		config := []string{"allow", "cmdport 0", "bindcmdaddress " + m.socket(), "pidfile " + filepath.Join(m.dir, "pid")}
+		config := []string{
+			"allow", "cmdport 0", "bindcmdaddress " + m.socket(), "pidfile " + filepath.Join(m.dir, "pid"),
+			fmt.Sprint("bindaddress ", m.address), fmt.Sprint("bindacqaddress ", m.address),
+		}
 		switch {
 		case i == 0:
 			for _, s := range machines[1:] {
@@ -226,7 +263,7 @@ func (p *peers) chronyd(name string, lying bool, directive, options string) (*cl
 		if i != 0 && directive == "peer" {
 			config = append(config, source("peer", machines[0], "noselect"))
 		}
-		if c.process, err = m.start("chronyd", config, "-x", "-d", "-u", "root"); err != nil {
+		if c.process, err = m.start("chronyd", config, "-4", "-x", "-d", "-u", "root"); err != nil {
 			return nil, err
 		}
 	}
