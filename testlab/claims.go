@@ -43,9 +43,15 @@ func (t *testimony) add(st status.Node, at time.Duration) {
 // or the log has another state by then, it is the next answer, taken back.
 func (t *testimony) claimAt(at time.Duration, states []verdict.Change) verdict.Claim {
 	next, _ := slices.BinarySearchFunc(t.answers, at, func(a answer, at time.Duration) int { return cmp.Compare(a.at, at) })
-	for _, a := range t.answers[max(next-1, 0):min(next+1, len(t.answers))] {
-		changed := slices.ContainsFunc(states, func(c verdict.Change) bool { return min(a.at, at) < c.At && c.At <= max(a.at, at) })
-		if !changed && (at-a.at).Abs() < 2*askInterval {
+	changed := func(a, b time.Duration) bool {
+		return slices.ContainsFunc(states, func(c verdict.Change) bool { return min(a, b) < c.At && c.At <= max(a, b) })
+	}
+	around := t.answers[max(next-1, 0):min(next+1, len(t.answers))]
+	if len(states) == 0 && (len(around) < 2 || around[0].State != around[1].State) {
+		return verdict.Claim{} // its log is lost, so nothing tells which answer held
+	}
+	for _, a := range around {
+		if !changed(a.at, at) && (at-a.at).Abs() < 2*askInterval {
 			a.Bound += time.Duration(a.GrowthPPB * (at - a.at).Seconds())
 			return a.Claim
 		}

@@ -33,4 +33,7 @@ func TestAnEdgeGetsTheClaimOfItsInstant(t *testing.T) {
 			t.Errorf("at %v: got %+v, want %+v", at, got, want)
 		}
 	}
+	if changing, steady := said.claimAt(300*ms, nil), said.claimAt(900*ms, nil); changing.Known || !steady.Known {
+		t.Errorf("without a log: got %+v across a change of state, and %+v between two", changing, steady)
+	}
 }
