@@ -8,9 +8,12 @@ import (
 	"github.com/pulseapp/pulseapp/internal/timebase"
 )
 
-// BodySize is the length of a timed frame's body. A reader ignores anything
-// beyond it, so that fields can be added.
+// BodySize is the least length of a timed frame's body. A reader ignores what
+// it does not know of beyond that, so that fields can be added.
 const BodySize = 88
+
+// termsSize is the length of the fields that HasTerms adds.
+const termsSize = 20
 
 const (
 	bodyVersion = 1
@@ -30,9 +33,12 @@ const (
 	HasClock                       // so are At, Clock and the rates
 	HasReference                   // so are ReferenceOffset and ReferencePPB
 	Hardware                       // the sender's stamps come from its NIC
-	Newcomer                       // the sender has yet to look for the cluster's time
+	Newcomer                       // the sender's clock is not to be relied on: it has just started, or broken a promise
 	Together                       // the sender sees enough clocks, and is not apart from them
 	WantsLeap                      // the sender votes for a step to the references
+	HasTerms                       // Lead and the fields after it are filled in
+	Calm                           // the sender promises to stay by its flywheel
+	Unsteady                       // the sender's oscillator has left the envelope of its kind
 )
 
 // Body is what a timed frame carries. Free times are the sender's, except EchoSent.
@@ -62,6 +68,15 @@ type Body struct {
 	// ReferencePPB on free-running time.
 	ReferenceOffset time.Duration
 	ReferencePPB    float64
+
+	// The sender's flywheel was Lead ahead of Clock. It gains FlywheelPPB on
+	// free-running time, which is StrainPPB more than it was calibrated to.
+	Lead                   time.Duration
+	FlywheelPPB, StrainPPB float64
+	// Grant is for how long the sender promises not to step, to a member that loses sight of it.
+	Grant time.Duration
+	// Bound is the error bound that it claims.
+	Bound time.Duration
 }
 
 // Append adds the encoded body to dst.
@@ -79,9 +94,21 @@ func (b *Body) Append(dst []byte) []byte {
 		dst = be.AppendUint64(dst, uint64(t))
 	}
 	for _, ppb := range [...]float64{b.BasePPB, b.SlewPPB, b.MaxSlewPPB, b.ReferencePPB} {
-		dst = be.AppendUint32(dst, uint32(whole(clamp(ppb/ppbUnit, math.MaxInt32))))
+		dst = appendInt32(dst, ppb/ppbUnit)
+	}
+	if b.has(HasTerms) {
+		for _, x := range [...]float64{
+			float64(b.Lead), b.FlywheelPPB / ppbUnit, b.StrainPPB / ppbUnit, float64(b.Grant.Milliseconds()), float64(b.Bound),
+		} {
+			dst = appendInt32(dst, x)
+		}
 	}
 	return dst
+}
+
+// appendInt32 gives the nearest value that fits.
+func appendInt32(dst []byte, x float64) []byte {
+	return binary.BigEndian.AppendUint32(dst, uint32(whole(clamp(x, math.MaxInt32))))
 }
 
 // Decode fills b from src, and reports whether src is well formed.
@@ -90,8 +117,8 @@ func (b *Body) Decode(src []byte) bool {
 		return false
 	}
 	be := binary.BigEndian
-	src = src[:BodySize]
-	b.State = State(src[1])
+	*b = Body{State: State(src[1])}
+	number := func(at int) float64 { return float64(int32(be.Uint32(src[at:]))) }
 	b.Flags = Flags(be.Uint16(src[2:]))
 	b.Sequence = be.Uint32(src[4:])
 	b.Epoch = be.Uint32(src[8:])
@@ -103,10 +130,13 @@ func (b *Body) Decode(src []byte) bool {
 	b.Clock = timebase.PHC(be.Uint64(src[48:]))
 	b.Gap = time.Duration(be.Uint64(src[56:]))
 	b.ReferenceOffset = time.Duration(be.Uint64(src[64:]))
-	b.BasePPB = float64(int32(be.Uint32(src[72:]))) * ppbUnit
-	b.SlewPPB = float64(int32(be.Uint32(src[76:]))) * ppbUnit
-	b.MaxSlewPPB = float64(int32(be.Uint32(src[80:]))) * ppbUnit
-	b.ReferencePPB = float64(int32(be.Uint32(src[84:]))) * ppbUnit
+	b.BasePPB, b.SlewPPB, b.MaxSlewPPB, b.ReferencePPB = number(72)*ppbUnit, number(76)*ppbUnit, number(80)*ppbUnit, number(84)*ppbUnit
+	if len(src) < BodySize+termsSize {
+		b.Flags &^= HasTerms
+	} else if b.has(HasTerms) {
+		b.Lead, b.FlywheelPPB, b.StrainPPB = time.Duration(number(88)), number(92)*ppbUnit, number(96)*ppbUnit
+		b.Grant, b.Bound = time.Duration(max(number(100), 0))*time.Millisecond, time.Duration(number(104))
+	}
 	return b.sound()
 }
 

@@ -1,7 +1,5 @@
 package timekeeper
 
-import "math"
-
 // filter is a Kalman filter for the offset between two free-running clocks
 // whose relative frequency walks at random.
 type filter struct {
@@ -57,74 +55,4 @@ func (f *filter) sound() bool {
 	return inRange(f.at) && within(f.offset, 1e16) && within(f.rate, 1e8) &&
 		between(f.offsetVariance, 1e-9, 1e24) && between(f.rateVariance, 1e-9, 1e16) &&
 		f.covariance*f.covariance <= 1.01*f.offsetVariance*f.rateVariance
-}
-
-const (
-	// calmWander is the least that is assumed of two oscillators: 1 ppb/√s each.
-	calmWander = 2.0
-	// wanderMemory is how many seconds it takes to forget that they did worse.
-	wanderMemory = 20.0
-	// strikesOut impossible measurements in a row mean that the estimate is what is wrong.
-	strikesOut = 3
-)
-
-// tracker is a filter that withstands outliers, and that learns how much its
-// oscillators really wander.
-type tracker struct {
-	filter
-	samples uint8 // stops at its maximum; 0 means that there is no estimate
-	strikes uint8
-	wander  float64
-	// lean is the recent mean of the surprises, in standard deviations. It stays
-	// near zero unless the filter is too stiff.
-	lean float64
-}
-
-func newTracker(at, offset int64, variance, rateRange float64) tracker {
-	return tracker{filter: newFilter(at, offset, variance, rateRange), samples: 1, wander: calmWander}
-}
-
-// plausible tests a surprise, of which reach may be due to the path. After too
-// many failures the estimate is dropped.
-func (t *tracker) plausible(surprise, variance, reach float64) bool {
-	if beyond := math.Abs(surprise) - reach; beyond <= 0 || beyond*beyond <= 64*(t.offsetVariance+variance) {
-		t.strikes = 0
-		return true
-	}
-	if t.strikes++; t.strikes >= strikesOut {
-		t.samples = 0
-	}
-	return false
-}
-
-// absorb corrects the estimate, giving an outlier no more pull than a surprise
-// of three standard deviations. It returns the surprise in those.
-func (t *tracker) absorb(surprise, variance float64) float64 {
-	total := t.offsetVariance + variance
-	score := surprise / math.Sqrt(total)
-	if size := math.Abs(score); size > 3 {
-		variance += total * (size/3 - 1)
-	}
-	t.correct(surprise, variance)
-	if t.samples < math.MaxUint8 {
-		t.samples++
-	}
-	return clamp(score, 3)
-}
-
-// adapt makes the filter nimbler while the scores keep to one side.
-func (t *tracker) adapt(score, dt, maxWander float64) {
-	// Frequent samples must not make one brief upset count many times over.
-	pace := min(20*dt, 1)
-	t.lean += (score - t.lean) * pace / 16
-	if math.Abs(t.lean) > 0.75 && score*t.lean > 0 {
-		t.wander *= 1 + 0.3*pace
-	} else {
-		t.wander /= 1 + dt/wanderMemory
-	}
-	t.wander = min(max(t.wander, calmWander), maxWander)
-}
-
-func (t *tracker) sound() bool {
-	return t.filter.sound() && t.strikes < strikesOut && between(t.wander, calmWander, 1e9) && within(t.lean, 3)
 }

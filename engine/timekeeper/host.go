@@ -63,6 +63,8 @@ type Config struct {
 	// FrequencyPPB is the frequency learnt before a restart, if HasFrequency.
 	FrequencyPPB float64
 	HasFrequency bool
+	// Checkpoint is the last one of an earlier life, if there is any.
+	Checkpoint Checkpoint
 }
 
 // Host is the node around the keeper. It copies what it is given.
@@ -129,6 +131,15 @@ type Status struct {
 	Following       bool
 	References      int           // holders that report a usable reference
 	ReferenceOffset time.Duration // what survives trimming, less the agreed time
+
+	// Unsteady is set while the oscillator has lately left the envelope of its
+	// kind, and is taken for a crystal.
+	Unsteady bool
+	// Waiting is for how much longer a step or a lock is put off, because a member
+	// that is out of touch may still be pulsing.
+	Waiting time.Duration
+	// Checkpoint is for Config, after a restart.
+	Checkpoint Checkpoint
 }
 
 // PeerStatus is what the keeper knows of one peer.

@@ -1,8 +1,6 @@
 package timekeeper
 
 import (
-	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -10,48 +8,27 @@ import (
 	"github.com/pulseapp/pulseapp/internal/timebase"
 )
 
-const (
-	maxNodes = idPeerMask + 1
-	// roundPeriod is the time between steering rounds.
-	roundPeriod = time.Second / 16
-	// longestTick bounds the time between wake-ups when exchanges are rare.
-	longestTick = 2 * roundPeriod
-	// unseeded is a value that damage is unlikely to produce.
-	unseeded = 0x9E3779B97F4A7C15
-)
-
-// settings is what follows from the configuration.
-type settings struct {
-	cfg    Config
-	host   Host
-	quorum int
-	// tick divides the interval, and is no longer than longestTick.
-	tick time.Duration
-	// stale is the age at which an estimate stops counting.
-	stale time.Duration
-	// settle is how long the clocks must agree before a node locks.
-	settle time.Duration
-	// fewExchanges is how long it takes for a change to be seen everywhere.
-	fewExchanges time.Duration
-	// window is how far off a clock must be to count as apart.
-	window float64
-	// rateRange bounds the rate of one correct oscillator against another.
-	rateRange float64
-	holders   int
-}
+// unseeded is a value that damage is unlikely to produce.
+const unseeded = 0x9E3779B97F4A7C15
 
 // Keeper is one node's time layer. The nodes agree on a clock that exists only
 // as a line over each one's free-running time; each then makes its PHC follow
 // that line. So a slow or inexact device never disturbs the agreement.
+//
+// The keeper only passes values between its parts. None of them knows of it,
+// and each changes nothing but itself.
 type Keeper struct {
-	settings `scramble:"-"`
+	cfg  settings `scramble:"-"`
+	host Host     `scramble:"-"`
 	memory
 
-	peers     []peer
-	sightings view
-	values    []float64
-	rates     []float64
-	buffer    [BodySize]byte
+	peers   []peer
+	latched []flag // by node, for the current run
+	leases  leases
+
+	sightings []sighting
+	scratch   []float64
+	buffer    [BodySize + termsSize]byte
 }
 
 // memory is the state that is not about one peer. Its zero value knows nothing.
@@ -64,99 +41,69 @@ type memory struct {
 	// ownHardware is set while the NIC stamps the frames of enough peers.
 	ownHardware bool
 
-	// clock is the agreed time. It runs at base, plus the slew that closes an offset.
-	clock line
-	// seal is a check word over clock, base, scales and state. The pins and the
-	// PHC go wherever those say, so damaged ones must not be believed.
+	clock timescale
+	// seal is a check word over the clock, flywheel, scales and state. The pins and
+	// the PHC go wherever those say, so damaged ones must not be believed.
 	seal int64
-	// seed is unseeded until the clock has been taken from the system's.
-	seed     uint64
-	base     float64
-	meanSlew float64
-	offset   float64 // the last midpoint
+	// seed is unseeded until the clock has been taken from the system's or resumed.
+	seed uint64
+	// resumed runs from a start with the cluster's time on the PHC.
+	resumed stopwatch
 
-	lock
-	meeting
-	servo
-	references
+	lock       lock
+	meeting    meeting
+	steering   steering
+	flywheel   flywheel
+	gauge      gauge
+	temper     temper
+	receiver   receiver
+	references references
+	stepper    stepper
+	servo      servo
+
+	// The last round's: what our frames promise, what is owed, and whether the PHC may be moved.
+	terms   terms
+	dues    dues
+	engaged bool
 
 	lostStamps, lateStamps uint64
 }
 
 // New makes a keeper that is acquiring. It does not call the host.
 func New(cfg Config, host Host, now timebase.Local) (*Keeper, error) {
-	if err := cfg.check(); err != nil {
-		return nil, fmt.Errorf("time layer: %w", err)
+	s, err := newSettings(cfg)
+	if err != nil {
+		return nil, err
 	}
-	cfg.References = slices.Clone(cfg.References)
 	k := &Keeper{
-		settings: settings{
-			cfg: cfg, host: host, quorum: cfg.Nodes - cfg.Faults,
-			tick:         cfg.Interval / ((cfg.Interval + longestTick - 1) / longestTick),
-			stale:        max(time.Second, 8*cfg.Interval) + 2*cfg.MaxDelay,
-			settle:       max(2*time.Second, 16*cfg.Interval),
-			fewExchanges: 3*max(cfg.Interval, roundPeriod) + 4*cfg.MaxDelay,
-			window:       10 * float64(cfg.MaxDelay),
-			rateRange:    2.2e3*cfg.DriftPPM + 10e3,
-		},
-		peers:     make([]peer, cfg.Nodes),
-		sightings: make(view, cfg.Nodes),
-		values:    make([]float64, cfg.Nodes),
-		rates:     make([]float64, cfg.Nodes),
-	}
-	for _, kind := range cfg.References {
-		if kind != NoReference {
-			k.holders++
-		}
+		cfg: s, host: host, peers: make([]peer, cfg.Nodes), latched: make([]flag, cfg.Nodes),
+		leases: leases{each: make([]lease, cfg.Nodes)}, sightings: make([]sighting, cfg.Nodes), scratch: make([]float64, cfg.Nodes),
 	}
 	k.forget(now)
 	k.seed = unseeded
 	// Nodes that start together should not send together.
-	k.due = now.Add(cfg.Interval * time.Duration(cfg.Self) / time.Duration(cfg.Nodes) % k.tick)
+	k.due = now.Add(cfg.Interval * time.Duration(cfg.Self) / time.Duration(cfg.Nodes) % s.tick)
 	k.nextSend = k.due
 	return k, nil
 }
 
-func (c *Config) check() error {
-	switch {
-	case c.Nodes < 1 || c.Nodes > maxNodes:
-		return fmt.Errorf("%d nodes: want 1 to %d", c.Nodes, maxNodes)
-	case c.Faults < 0 || c.Nodes <= 3*c.Faults:
-		return fmt.Errorf("%d nodes cannot tolerate %d faults: want more than three times as many", c.Nodes, c.Faults)
-	case c.Self < 0 || c.Self >= c.Nodes:
-		return fmt.Errorf("node %d is not among the %d members", c.Self, c.Nodes)
-	case c.MaxDelay <= 0 || c.Interval <= 0:
-		return errors.New("the maximum delay and the exchange interval must be positive")
-	case c.Limit < 0 || c.Lead < 0:
-		return errors.New("the error limit and the lead must not be negative")
-	case !between(c.DriftPPM, 0, 3000):
-		return fmt.Errorf("a drift of %g ppm: want 0 to 3000", c.DriftPPM)
-	case c.References != nil && len(c.References) != c.Nodes:
-		return fmt.Errorf("%d reference entries for %d nodes: want one each", len(c.References), c.Nodes)
-	case c.ReferenceFaults < 0:
-		return errors.New("the number of wrong references must not be negative")
-	}
-	return nil
-}
-
-func (k *Keeper) isPeer(node int) bool { return node >= 0 && node < k.cfg.Nodes && node != k.cfg.Self }
-
 // forget starts afresh. The agreed clock will be taken from the PHC.
 func (k *Keeper) forget(now timebase.Local) {
 	k.memory = memory{due: now, nextSend: now, lastRound: now, epoch: k.epoch + uint32(now) + 1}
-	k.newcomer = true
-	k.setClock(line{})
+	k.meeting.newcomer = true
 	clear(k.peers)
+	clear(k.latched)
+	clear(k.leases.each)
+	k.leases = leases{each: k.leases.each}
+	k.reseal()
 }
 
 func (k *Keeper) sealed() int64 {
-	return mix(k.clock.check(), k.scales.cross.check()^k.scales.phc.check(), k.base, float64(k.state)+1)
+	return mix(k.clock.check()^3*k.flywheel.check(), k.scales.cross.check()^k.scales.phc.check(), k.clock.base, float64(k.lock.state)+1)
 }
 
-func (k *Keeper) setClock(l line) {
-	k.clock = l
-	k.seal = k.sealed()
-}
+// reseal ends every call that may change what is sealed.
+func (k *Keeper) reseal() { k.seal = k.sealed() }
 
 // repair starts afresh if the state is one that the keeper cannot have reached.
 // Whatever passes is flushed out by the next measurements, or expires.
@@ -166,15 +113,16 @@ func (k *Keeper) repair(now timebase.Local) {
 	}
 	k.forget(now)
 	k.host.Entered(Acquiring, "the time layer's state was damaged")
-	k.stopPins()
+	k.servo.stopPins(&k.cfg, now, k.host)
 }
 
 func (k *Keeper) sound(now timebase.Local) bool {
 	return k.seal == k.sealed() && k.clock.sound() && k.scales.sound(now) && k.lock.sound(now) &&
-		(k.scales.known && !k.scales.blind || k.state == Acquiring) &&
+		(k.scales.known && !k.scales.blind || k.lock.state == Acquiring) &&
 		(!k.scales.known || inRange(k.clock.read(k.scales.free(now)))) &&
-		within(k.clock.rate-k.base, max(k.maxSlew(), softwareSlew)+1) && within(k.base, k.maxBase()) && within(k.meanSlew, 1e7) && within(k.offset, 1e20) &&
-		within(k.home, k.maxBase()) && within(k.asked, 1e9) && between(k.unheeded, 0, patience)
+		within(k.clock.rate-k.clock.base, haste*acquiringCreep+1) && within(k.clock.base, k.cfg.maxBase()) &&
+		k.steering.sound() && k.flywheel.sound(k.cfg.maxBase()) && k.servo.sound() &&
+		between(k.terms.maxSlew, 0, haste*acquiringCreep) && between(k.dues.strayed, 0, 1e20) && within(k.references.rate, k.cfg.maxBase())
 }
 
 // Report takes a look at the device.
@@ -184,38 +132,70 @@ func (k *Keeper) Report(now timebase.Local, r *device.Report) {
 		return
 	}
 	known := k.scales.known
-	jumped := k.scales.update(r, k.rateRange)
-	if k.seal = k.sealed(); jumped {
+	if k.scales.update(r, k.cfg.rateRange) {
 		k.jumped(now)
 	}
 	if !known && k.scales.known {
-		k.startClock(r)
+		k.startClock(now, r)
 	}
-	k.acknowledge(now, r)
-	k.readReference(now, r)
-	k.placeEdge(now)
+	k.servo.acknowledge(now, r)
+	k.receiver.report(now, k.cfg.holds(k.cfg.Self), r, &k.scales, k.cfg.rateRange)
+	k.servo.placeEdge(&k.cfg, now, k.host, &k.scales)
+	k.reseal()
 }
 
-// startClock takes the first reading: the system's at boot, else the PHC's.
-func (k *Keeper) startClock(r *device.Report) {
+// startClock takes the first reading: the PHC's if that has the cluster's time,
+// or after damage, and else the system's.
+func (k *Keeper) startClock(now timebase.Local, r *device.Report) {
+	s, earlier := &k.cfg, &k.cfg.Checkpoint
 	start := line{at: k.scales.free(r.Local), reading: r.PHC, rate: r.FrequencyPPB}
-	if k.seed == unseeded && r.System > 0 && inRange(r.System) {
+	booting := k.seed == unseeded
+	resumes := booting && earlier.ranOn(r)
+	if booting && !resumes && r.System > 0 && inRange(r.System) {
 		start.reading = timebase.PHC(r.System)
 	}
-	if k.seed == unseeded && k.cfg.HasFrequency {
-		start.rate = k.cfg.FrequencyPPB
+	if booting && !resumes && s.HasFrequency {
+		start.rate = s.FrequencyPPB
 	}
-	if !within(start.rate, k.rateRange) {
+	if !within(start.rate, s.rateRange) {
 		start.rate = 0
 	}
-	k.seed, k.base = 0, start.rate
-	k.setClock(start)
+	k.seed, k.clock = 0, timescale{start, start.rate}
+	k.flywheel.restart(&k.clock, start.at)
+	if !booting {
+		return
+	}
+	promised := terms{grant: min(earlier.Promised, s.MaxHoldover), maxSlew: k.lock.maxSlew(s), calm: s.worst != Crystal}
+	var kept *line
+	if resumes {
+		k.resume(now, start.at)
+		if earlier.Following && (!promised.calm || earlier.keptCalm(r, s.worst.envelope())) {
+			kept = &k.flywheel.line
+		}
+	}
+	k.leases.inherit(s, now, promised, kept)
+}
+
+// resume goes on from the checkpoint. A crystal's rate is too old there, and the PHC's is taken instead.
+func (k *Keeper) resume(now timebase.Local, free timebase.Free) {
+	earlier := &k.cfg.Checkpoint
+	k.resumed.start(now)
+	k.meeting.newcomer, k.stepper.pulsed = false, true
+	if k.cfg.worst != Crystal && within(k.clock.base-earlier.FlywheelPPB, hardwareSlew) {
+		k.clock.base = earlier.FlywheelPPB
+		k.clock.move(free, 0, 0)
+		k.flywheel.restart(&k.clock, free)
+		k.flywheel.age = min(max(earlier.Learnt.Seconds(), 0), k.cfg.worst.envelope().youth())
+	}
+	if within(earlier.CalibratedPPB, k.cfg.maxBase()) {
+		k.flywheel.calibrated = earlier.CalibratedPPB
+	}
 }
 
 // jumped is called when the PHC was stepped, by us or by its driver.
 func (k *Keeper) jumped(now timebase.Local) {
-	k.enter(Acquiring, "the clock jumped")
-	k.lastJump.start(now)
+	k.enter(now, Acquiring, "the clock jumped")
+	k.servo.lastJump.start(now)
 	k.receiver.loosen()
 	if !slices.ContainsFunc(k.peers, func(p peer) bool { return p.byNIC > 0 }) {
 		return
@@ -227,24 +207,47 @@ func (k *Keeper) jumped(now timebase.Local) {
 	}
 }
 
+func (k *Keeper) enter(now timebase.Local, state State, reason string) {
+	if !k.lock.enter(state, now) {
+		return
+	}
+	k.reseal()
+	if k.host.Entered(state, reason); state == Acquiring {
+		k.servo.stopPins(&k.cfg, now, k.host)
+	} else {
+		k.stepper.pulsed = true
+	}
+}
+
+// Beat takes the top level's pulse. With OutputBeat it schedules an edge.
+func (k *Keeper) Beat(now timebase.Local) {
+	if k.cfg.Output == OutputBeat {
+		k.repair(now)
+		k.servo.beat(&k.cfg, now)
+		k.servo.placeEdge(&k.cfg, now, k.host, &k.scales)
+	}
+}
+
 // Advance runs the timers, and returns when it must be called next.
 func (k *Keeper) Advance(now timebase.Local) timebase.Local {
-	if k.due > now && k.due <= now.Add(k.tick) && k.seal == k.sealed() {
+	tick := k.cfg.tick
+	if k.due > now && k.due <= now.Add(tick+tick/4) && k.seal == k.sealed() {
 		return k.due
 	}
 	k.repair(now)
-	k.due = nextAfter(k.due, k.tick, now)
+	k.due = nextAfter(k.due, tick, now).Add(k.dither())
 
-	round := k.tick >= roundPeriod || !k.lastRound.Within(roundPeriod-k.tick/2, now)
+	round := tick >= roundPeriod || !k.lastRound.Within(roundPeriod-tick/2, now)
 	if round {
 		k.round(now)
+		k.reseal()
 	}
-	if soon := now.Add(k.tick / 2); k.nextSend <= soon || k.nextSend > soon.Add(k.cfg.Interval) {
-		k.nextSend = k.due.Add(k.cfg.Interval - k.tick)
+	if soon := now.Add(tick / 2); k.nextSend <= soon || k.nextSend > soon.Add(k.cfg.Interval) {
+		k.nextSend = k.due.Add(k.cfg.Interval - tick)
 		k.sendAll(now)
 	}
 	// A command wakes another thread, which would disturb the frames' stamps.
-	if round {
+	if round && k.scales.known {
 		k.drive(now)
 	}
 	return k.due
@@ -258,54 +261,12 @@ func nextAfter(due timebase.Local, period time.Duration, now timebase.Local) tim
 	return now.Add(period)
 }
 
-// round is one look at the cluster, and what follows from it.
-func (k *Keeper) round(now timebase.Local) {
-	dt := min(max(seconds(now-k.lastRound), 0), 2*longestTick.Seconds())
-	k.lastRound = now
-	if !k.scales.known {
-		return
+// dither keeps frames with software stamps from meeting the same timer, or the
+// same peer's frames, for seconds on end. It is up to an eighth of a tick.
+func (k *Keeper) dither() time.Duration {
+	if k.ownHardware {
+		return 0
 	}
-	stamped := 0
-	for i := range k.peers {
-		p := &k.peers[i]
-		if p.path.samples > 0 && !p.path.sound() {
-			p.path.samples = 0
-		}
-		if p.byNIC > 0 && i != k.cfg.Self {
-			stamped++
-		}
-	}
-	k.ownHardware = stamped >= max(k.quorum-1, 1)
-
-	k.unheeded = min(k.unheeded+dt, patience)
-	v := k.look(now)
-	k.takeStand(now, v)
-	k.weighReferences(now, v)
-	if k.leap(now, v) {
-		return
-	}
-	k.judge(now, v)
-	if k.state == Locked {
-		k.steer(now, v, dt)
-		return
-	}
-	k.meanSlew = 0
-	if k.state == Holdover || len(v) < k.quorum || k.hush.recent(k.fewExchanges, now) {
-		k.move(now, 0, 0)
-	} else if !k.joinEarly(now, v) {
-		k.converge(now, v, dt)
-	}
+	draw := uint64(mix(int64(k.due), int64(k.cfg.Self), 0, 0))
+	return k.cfg.tick * time.Duration(int8(draw>>56)) / (8 * 128)
 }
-
-// move shifts the agreed clock, and lets it run on at base plus slew.
-func (k *Keeper) move(now timebase.Local, shift, slew float64) {
-	k.base = clamp(k.base, k.maxBase())
-	next := k.clock.turned(k.scales.free(now), k.base+slew)
-	if within(float64(next.reading)+shift, 0.99*farthest) {
-		next.reading += timebase.PHC(whole(shift))
-	}
-	k.setClock(next)
-}
-
-// maxBase leaves room to slew to a reference with every oscillator at its limit.
-func (k *Keeper) maxBase() float64 { return k.rateRange + maxReferenceSlew }

@@ -13,145 +13,138 @@ const (
 	softwareLimit = 1 * millisecond
 )
 
+// The least that maxSlew allows, in ppb.
+const (
+	// tightSlew is for paths known to be symmetric, whose bound would otherwise be mostly slew.
+	tightSlew    = 200.0
+	hardwareSlew = 500.0
+	softwareSlew = 5000.0
+)
+
 // lookahead is how early the pins are stopped, since a command takes time.
 const lookahead = 300 * time.Millisecond
 
-// shortHoldover is how long a proof must be good for to be taken without question.
-const shortHoldover = 10 * time.Second
+// shortHoldover is how many seconds a proof must be good for to be taken without question.
+const shortHoldover = 5
 
 // lock is how far the clock is trusted.
 type lock struct {
-	state      State
-	everLocked bool
-	hardware   bool // enough nodes have hardware stamps
+	state    State
+	hardware bool // enough nodes have hardware stamps
 	// pathError is how wide the quorum's estimates were when last acquiring.
 	pathError float64
-	// calm runs while the bound is well inside the limit.
-	calm stopwatch
-	held proof
+	// agreeing runs while the bound is well inside the limit, and locked while in that state.
+	agreeing, locked stopwatch
+	held             proof
 }
 
-// proof says that n−f clocks were within radius of ours. Any two such sets
-// share a correct clock, so two nodes are at most their radii's sum apart.
-type proof struct {
-	at     timebase.Local
-	radius float64
-	growth float64 // ppb
-	// anchorPull is what it takes, in ppb a second, to outpull the noise in the rates.
-	anchorPull float64
+// circumstances is what a lock depends on besides the other clocks.
+type circumstances struct {
+	// astray is how far the pin may be from the agreed clock that others know of.
+	astray float64
+	// ready is set if nothing else keeps an acquiring node from locking.
+	ready bool
+	// deaf is set if the PHC has not obeyed for too long.
+	deaf       bool
+	own, worst Oscillator
 }
 
 func (l *lock) sound(now timebase.Local) bool {
-	if !between(l.pathError, 0, 1e20) {
-		return false
-	}
-	return l.state == Acquiring || l.state <= Holdover && l.held.at >= 0 && l.held.at <= now &&
-		between(l.held.radius, 0, 1e15) && between(l.held.growth, 0, 1e10) && between(l.held.anchorPull, 0, 1e6)
+	return between(l.pathError, 0, 1e20) && (l.state == Acquiring || l.state <= Holdover && l.held.sound(now))
 }
 
-func (k *Keeper) limit() float64 {
+func (l *lock) limit(s *settings) float64 {
 	switch {
-	case k.cfg.Limit > 0:
-		return float64(k.cfg.Limit)
-	case k.hardware:
+	case s.Limit > 0:
+		return float64(s.Limit)
+	case l.hardware:
 		return hardwareLimit
 	default:
 		return softwareLimit
 	}
 }
 
-// acceleration bounds how fast the others' rate can leave ours, in ppb a second.
-func (k *Keeper) acceleration(p *proof) float64 {
-	a := oscillatorDrift + 2*p.anchorPull
-	if k.holders > 0 {
-		a += k.maxPull()
-	}
-	return a
-}
-
-// gap is the agreed clock less the PHC.
-func (k *Keeper) gap(now timebase.Local) float64 {
-	free := k.scales.free(now)
-	return float64(k.clock.read(free) - k.scales.phc.read(free))
-}
-
-// bound is twice the radius around the PHC, so that the larger of two nodes'
-// bounds covers the distance between them.
-func (k *Keeper) bound(p *proof, now timebase.Local) float64 {
-	age := seconds(now - p.at)
-	radius := p.radius + age*(p.growth+age*k.acceleration(p)/2) + math.Abs(k.gap(now))
-	if !k.ownHardware {
-		radius += k.scales.doubt(now)
-	}
-	return 2 * radius
-}
-
-func (k *Keeper) prove(now timebase.Local, v view) proof {
-	return proof{
-		at:         now,
-		radius:     k.ofQuorum(v, distanceOf),
-		growth:     k.ofQuorum(v, func(s *sighting) float64 { return s.growth }) + math.Abs(k.clock.rate-k.base),
-		anchorPull: min(2*k.ofQuorum(v, rateNoiseOf)/k.slowest(rateTime), k.maxPull()),
+// maxSlew is the fastest that a locked clock closes an offset. It is also what
+// a node in holdover must assume of the others, so it is no more than the
+// stamps and the paths call for.
+func (l *lock) maxSlew(s *settings) float64 {
+	switch {
+	case !l.hardware:
+		return min(max(l.pathError/10, softwareSlew), acquiringCreep)
+	case s.MaxAsymmetry > 0 && s.MaxAsymmetry <= time.Microsecond:
+		return min(max((l.pathError-2*microsecond)/4, tightSlew), softwareSlew)
+	default:
+		return max(min(l.pathError/4, softwareSlew), min(l.pathError/10, acquiringCreep), hardwareSlew)
 	}
 }
 
-// judge moves between the states. Every test counts nodes, so f liars can
-// neither fail it nor, without a correct node, pass it.
-func (k *Keeper) judge(now timebase.Local, v view) {
+// negligible is an offset that a locked node closes at once.
+func (l *lock) negligible() float64 {
+	if l.hardware {
+		return max(hardwareSlew, l.pathError/10) / 5
+	}
+	return max(softwareSlew, l.pathError/10) / 5
+}
+
+// bound is the larger that two nodes may be apart, of which this one claims more.
+func (l *lock) bound(now timebase.Local, astray float64) float64 {
+	return l.held.after(seconds(now-l.held.at)) + 2*astray
+}
+
+// judge returns the state to be in, and why. Every test counts nodes, so f
+// liars can neither fail it nor, without a correct node, pass it.
+func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (State, string) {
 	fresh := proof{at: now, radius: farthest}
-	if len(v) >= k.quorum {
-		k.hardware = k.ownHardware && v.count(func(s *sighting) bool { return s.flags&Hardware == 0 }) <= k.cfg.Faults
-		if k.state == Acquiring {
-			k.pathError = k.ofQuorum(v, func(s *sighting) float64 { return s.error })
+	if v.quorate() {
+		l.hardware = v.own().flags&Hardware != 0 && len(v.clocks)-v.flagged(Hardware) <= v.faults
+		if l.state == Acquiring {
+			l.pathError = v.ofQuorum(errorOf)
 		}
-		fresh = k.prove(now, v)
+		fresh = prove(s, now, v, c.own, c.worst, l.hardware)
 	}
-	limit, soon := k.limit(), now.Add(lookahead)
-	if k.state == Acquiring {
-		k.calm.keep(4*fresh.radius <= limit, now)
-		if len(v) >= k.quorum && k.calm.past(k.settle, now) && k.bound(&fresh, soon) <= 0.75*limit && k.readyToLock(now, v) {
-			k.held, k.everLocked = fresh, true
-			k.enter(Locked, "enough clocks agree")
+	limit, soon := l.limit(s), fresh.after(lookahead.Seconds())+2*c.astray
+	if l.state == Acquiring {
+		l.agreeing.keep(4*fresh.radius <= limit, now)
+		if v.quorate() && l.agreeing.past(s.settle, now) && soon <= 0.75*limit && c.ready && l.couldSteer(s, v) {
+			l.held = fresh
+			return Locked, "enough clocks agree"
 		}
-		return
+		return Acquiring, ""
 	}
 	// Estimates that have only just restarted age quickly, and must not displace
 	// a proof that would outlast them.
-	later := now.Add(shortHoldover)
-	lasting := k.bound(&fresh, later) <= max(limit, k.bound(&k.held, later))
+	age := now.Sub(l.held.at)
+	expiring := age+lookahead+s.stale > l.held.lasts
+	lasting := fresh.after(shortHoldover) <= max(limit, l.held.after(age.Seconds()+shortHoldover))
 	switch {
-	case len(v) >= k.quorum && lasting && k.bound(&fresh, soon) <= limit && k.unheeded < patience:
-		k.held = fresh
-		k.enter(Locked, "enough clocks agree")
-	case v.beyond(min(k.bound(&k.held, now), limit)) > k.cfg.Faults:
-		k.enter(Acquiring, "the other clocks are provably elsewhere")
-	case k.bound(&k.held, soon) > limit:
-		k.enter(Acquiring, "the error bound passed the limit")
-	case k.unheeded >= patience:
-		k.enter(Holdover, "the clock cannot be read or steered")
+	case v.quorate() && (lasting || expiring) && soon <= limit && !c.deaf:
+		l.held = fresh
+		return Locked, "enough clocks agree"
+	case v.beyond(min(l.bound(now, c.astray), limit)) > v.faults:
+		return Acquiring, "the other clocks are provably elsewhere"
+	case l.bound(now.Add(lookahead), c.astray) > limit:
+		return Acquiring, "the error bound passed the limit"
+	case expiring:
+		return Acquiring, "the holdover that the others promised has run out"
+	case c.deaf:
+		return Holdover, "the clock cannot be read or steered"
 	default:
-		k.enter(Holdover, "too few clocks are measured")
+		return Holdover, "too few clocks are measured"
 	}
 }
 
-// readyToLock reports whether a locked node's slow steering could take over.
-func (k *Keeper) readyToLock(now timebase.Local, v view) bool {
-	if k.awaitsReferences(v) || !k.obeys(now) {
+// couldSteer reports whether a locked node's slow steering could take over.
+func (l *lock) couldSteer(s *settings, v view) bool {
+	base := v.own().base
+	return v.ofQuorum(func(s *sighting) float64 { return math.Abs(s.base-base) + s.rateNoise }) <= l.maxSlew(s)
+}
+
+// enter reports whether the state is a new one.
+func (l *lock) enter(state State, now timebase.Local) bool {
+	l.locked.keep(state == Locked, now)
+	if state == l.state {
 		return false
 	}
-	rates := k.ofQuorum(v, func(s *sighting) float64 { return math.Abs(s.base-k.base) + s.rateNoise })
-	noise := k.ofQuorum(v, func(s *sighting) float64 { return s.noise })
-	return rates <= k.maxSlew() && math.Abs(k.gap(now)) <= k.negligible()+4*math.Abs(k.offset)+2*noise
-}
-
-func (k *Keeper) enter(state State, reason string) {
-	if state == k.state {
-		return
-	}
-	k.state, k.calm = state, stopwatch{}
-	k.seal = k.sealed()
-	k.host.Entered(state, reason)
-	if state == Acquiring {
-		k.stopPins()
-	}
+	l.state, l.agreeing = state, stopwatch{}
+	return true
 }

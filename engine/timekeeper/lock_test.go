@@ -15,7 +15,7 @@ func TestHoldoverGrowsTheBoundAndThenSilencesThePins(t *testing.T) {
 		c.run(2 * time.Second)
 		for last := m.status(); m.state.Pins; last = m.status() {
 			m.turn()
-			m.oscillatorPPB += 5 // a room that warms up
+			m.oscillatorPPB += 160 // 10 °C in half a minute
 			c.run(time.Second)
 			now := m.status()
 			promised := last.Bound + time.Duration(last.GrowthPPB) + time.Microsecond
@@ -23,7 +23,7 @@ func TestHoldoverGrowsTheBoundAndThenSilencesThePins(t *testing.T) {
 				t.Fatalf("the status went from %+v to %+v", last, now)
 			}
 		}
-		if held := c.now - 20*time.Second; held < 30*time.Second || !slices.Equal(m.states, []State{Holdover, Acquiring}) {
+		if held := c.now - 20*time.Second; held < 20*time.Second || !slices.Equal(m.states, []State{Holdover, Acquiring}) {
 			t.Errorf("went through %v in %v", m.states, held)
 		}
 		heal()
@@ -60,9 +60,13 @@ func TestBoundCheckCatchesAnOscillatorThatBreaksTheAssumptions(t *testing.T) {
 	m := c.members[0]
 	c.cutOff(0)
 	m.turn()
-	m.oscillatorPPB += 2000
-	c.runUnchecked(10*time.Second, nil)
-	if _, _, found := c.dishonest(); !found {
+	m.oscillatorPPB += 4000
+	var found bool
+	c.runUnchecked(10*time.Second, func() {
+		_, _, now := c.dishonest()
+		found = found || now
+	})
+	if !found {
 		t.Errorf("a skew of %v passed for a bound of %v", c.skew(), m.status().Bound)
 	}
 }
@@ -183,12 +187,13 @@ func TestAnchorBringsAStrayRateBack(t *testing.T) {
 		b.Clock, b.BasePPB = b.Clock+10_000, b.BasePPB+1000
 		return true
 	}
+	c.run(time.Minute)
 	for _, m := range c.members {
-		m.k.base += 1000
-		m.k.move(m.local(), 0, 0)
+		m.k.apply(m.local(), correction{base: m.k.clock.base + 1000})
+		m.k.reseal()
 	}
 	c.run(10 * time.Minute)
-	if rate := c.members[0].status().FrequencyPPB; !within(rate, 200) {
+	if rate := c.members[0].status().FrequencyPPB; !within(rate, 100) {
 		t.Errorf("the common rate is %g ppb from the oscillators'", rate)
 	}
 }

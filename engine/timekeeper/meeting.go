@@ -25,9 +25,18 @@ const (
 	together
 )
 
-// meeting is what brings clocks together from afar: join and reset.
+// AppendFlag adds to dst the message by which a node says that it is apart, or else together.
+func AppendFlag(dst []byte, isApart bool) []byte {
+	if isApart {
+		return append(dst, flagMessage, byte(apart))
+	}
+	return append(dst, flagMessage, byte(together))
+}
+
+// meeting decides the moves that bring clocks together from afar: join and reset.
 type meeting struct {
 	standing flag
+	// newcomer is set until the node has had time to look for the cluster.
 	newcomer bool
 	// sighted runs while a quorum is in view, and steady while together.
 	sighted, steady stopwatch
@@ -41,165 +50,95 @@ type meeting struct {
 	earliest, latest float64
 }
 
-func (k *Keeper) stand(v view) flag {
+func stand(s *settings, v view) flag {
 	switch {
-	case v.beyond(k.window) > k.cfg.Faults:
+	case v.beyond(s.window) > v.faults:
 		return apart
-	case k.state != Acquiring || v.count(func(s *sighting) bool { return s.error <= k.window/2 }) >= k.quorum:
+	case claimsBound(v.own()) || v.count(func(c *sighting) bool { return c.error <= s.window/2 }) >= v.quorum:
 		return together
 	default:
 		return unsure
 	}
 }
 
-func (k *Keeper) takeStand(now timebase.Local, v view) {
-	k.standing = k.stand(v)
-	k.sighted.keep(len(v) >= k.quorum, now)
-	k.steady.keep(k.standing == together, now)
-	if k.state != Acquiring || k.sighted.past(2*k.fewExchanges, now) {
-		k.newcomer = false
+func (m *meeting) takeStand(s *settings, now timebase.Local, v view) {
+	m.standing = stand(s, v)
+	m.sighted.keep(v.quorate(), now)
+	m.steady.keep(m.standing == together, now)
+	if claimsBound(v.own()) || m.sighted.past(2*s.fewExchanges, now) {
+		m.newcomer = false
 	}
+}
+
+func (m *meeting) hushed(s *settings, now timebase.Local) bool {
+	return m.hush.recent(s.fewExchanges, now)
+}
+
+// moved is for a move that everybody makes at once.
+func (m *meeting) moved(now timebase.Local) {
+	m.hush.start(now)
+	m.steady = stopwatch{}
 }
 
 // joinEarly joins by the flags in the timed frames, which needs no beat. A liar
 // can defeat it, but not mislead it.
-func (k *Keeper) joinEarly(now timebase.Local, v view) bool {
+func (m *meeting) joinEarly(s *settings, v view) (shift float64, ok bool) {
 	switch {
-	case k.standing == apart:
-		return k.join(now, v, func(s *sighting) bool { return s.flags&Together != 0 })
-	case k.newcomer && k.cfg.Faults == 0:
+	case m.standing == apart:
+		return join(s, v, func(c *sighting) bool { return c.flags&Together != 0 })
+	case m.newcomer && v.faults == 0:
 		// Nothing is trimmed, so a newcomer would pull the others halfway.
-		return k.join(now, v, claimsBound)
+		return join(s, v, claimsBound)
 	default:
-		return false
+		return 0, false
 	}
 }
 
-// join moves to more than f vouching peers that agree, if there are such. One of
+// join finds more than f vouching peers that agree, if there are such. One of
 // them is correct, so the move ends near a correct clock.
-func (k *Keeper) join(now timebase.Local, v view, vouches func(*sighting) bool) bool {
-	offsets := k.values[:0]
-	for i := 1; i < len(v); i++ {
-		if vouches(&v[i]) && v[i].error <= k.window/2 {
-			offsets = append(offsets, v[i].offset)
+func join(s *settings, v view, vouches func(*sighting) bool) (shift float64, ok bool) {
+	offsets, peers := v.scratch[:0], v.peers()
+	for i := range peers {
+		if vouches(&peers[i]) && peers[i].error <= s.window/2 {
+			offsets = append(offsets, peers[i].offset)
 		}
 	}
 	slices.Sort(offsets)
 	var first, most int
 	for i, j := 0, 0; j < len(offsets); j++ {
-		for offsets[j]-offsets[i] > 3*k.window {
+		for offsets[j]-offsets[i] > 3*s.window {
 			i++
 		}
 		if j-i+1 > most {
 			first, most = i, j-i+1
 		}
 	}
-	if most <= k.cfg.Faults {
-		return false
+	if most <= v.faults {
+		return 0, false
 	}
-	target := offsets[first+most/2]
-	if len(v) >= k.quorum {
-		low, high := k.trimmed(v, offsetOf)
-		target = min(max(target, low), high)
-		k.base += k.rateOffset(v)
+	if shift = offsets[first+most/2]; v.quorate() {
+		low, high := v.trimmed(offsetOf)
+		shift = min(max(shift, low), high)
 	}
-	k.move(now, target, 0)
-	return true
+	return shift, true
 }
 
-// AppendFlag adds to dst the message by which a node says that it is apart, or else together.
-func AppendFlag(dst []byte, isApart bool) []byte {
-	if isApart {
-		return append(dst, flagMessage, byte(apart))
-	}
-	return append(dst, flagMessage, byte(together))
+// read notes the clocks at a run's first tick, when ours shows reading.
+func (m *meeting) read(v view, free timebase.Free, reading timebase.PHC) {
+	offsets := v.sorted(offsetOf)
+	m.hasReading, m.readAt = true, free
+	m.earliest, m.latest = float64(reading)+offsets[0], float64(reading)+offsets[len(offsets)-1]
 }
 
-// Message takes a protocol message of the time layer, and reports whether it was well formed.
-func (k *Keeper) Message(_ timebase.Local, from int, message []byte) bool {
-	if !k.isPeer(from) || len(message) != 2 || message[0] != flagMessage || flag(message[1]) > together {
-		return false
-	}
-	k.peers[from].flag = flag(message[1])
-	return true
-}
-
-// RunStarts latches this node's flag for the run, and broadcasts it.
-func (k *Keeper) RunStarts(now timebase.Local) {
-	k.repair(now)
-	latched := unsure
-	if k.scales.known {
-		latched = k.stand(k.look(now))
-	}
-	k.peers[k.cfg.Self].flag, k.hasReading = latched, false
-	if latched == unsure {
-		return
-	}
-	message := AppendFlag(k.buffer[:0], latched == apart)
-	for to := range k.peers {
-		if to != k.cfg.Self {
-			k.host.Send(to, message)
-		}
-	}
-}
-
-// FirstTick joins by the latched flags, and gives the riders their inputs:
-// whether more than f nodes are apart, and the agreed clock's reading.
-func (k *Keeper) FirstTick(now timebase.Local) (reset bool, reading int64) {
-	k.repair(now)
-	if k.scales.known && k.state == Acquiring && k.peers[k.cfg.Self].flag == apart && !k.hush.recent(k.fewExchanges, now) {
-		k.join(now, k.look(now), func(s *sighting) bool { return k.peers[s.node].flag == together })
-	}
-	count := 0
-	for i := range k.peers {
-		if k.peers[i].flag == apart {
-			count++
-		}
-		k.peers[i].flag = unsure
-	}
-	if !k.scales.known {
-		return false, 0
-	}
-	k.hasReading, k.readAt = true, k.scales.free(now)
-	reading = int64(k.clock.read(k.readAt))
-	offsets := k.sorted(k.look(now), offsetOf)
-	k.earliest, k.latest = float64(reading)+offsets[0], float64(reading)+offsets[len(offsets)-1]
-	return count > k.cfg.Faults, reading
-}
-
-// Decided resets the clock to the agreed reading, if the riders say so.
-func (k *Keeper) Decided(now timebase.Local, reset bool, value int64) {
-	k.repair(now)
-	had := k.hasReading
-	k.hasReading = false
+// reset returns the clock that the riders agreed on, unless there is no call for it.
+func (m *meeting) reset(s *settings, v view, value int64) (agreed line, ok bool) {
 	// A run that began before the beat was in step can decide anything.
-	if !reset || !had || !k.scales.known || !inRange(value) || !between(float64(value), k.earliest-k.window, k.latest+k.window) {
-		return
+	if !inRange(value) || !between(float64(value), m.earliest-s.window, m.latest+s.window) {
+		return line{}, false
 	}
 	// The clocks may have met while the riders were under way.
-	v := k.look(now)
-	if len(v) >= k.quorum && k.ofQuorum(v, distanceOf) <= k.window {
-		return
+	if v.quorate() && v.ofQuorum(distanceOf) <= s.window {
+		return line{}, false
 	}
-	free := k.scales.free(now)
-	agreed := line{at: k.readAt, reading: timebase.PHC(value), rate: k.base}
-	k.hush.start(now)
-	if shift := float64(agreed.read(free) - k.clock.read(free)); !within(shift, 3*float64(k.cfg.MaxDelay)) {
-		k.enter(Acquiring, "the cluster agreed on a reset")
-		k.relocate(now, shift)
-	}
-}
-
-// relocate moves the clock along with everybody else's.
-func (k *Keeper) relocate(now timebase.Local, shift float64) {
-	k.move(now, shift, 0)
-	k.hush.start(now)
-	k.calm, k.steady = stopwatch{}, stopwatch{}
-}
-
-// gathered reports whether the agreed clock has stopped moving about, so that
-// the PHC may be sent after it. On a path too slow for a lock, that is only
-// known by waiting.
-func (k *Keeper) gathered(now timebase.Local) bool {
-	return k.calm.past(k.fewExchanges, now) || k.steady.past(k.settle*3/4, now)
+	return line{at: m.readAt, reading: timebase.PHC(value), rate: v.own().base}, true
 }

@@ -12,8 +12,9 @@ import (
 func scatter(c *cluster, offsets ...time.Duration) {
 	for i, by := range offsets {
 		m := c.members[i]
-		m.k.enter(Acquiring, "")
-		m.k.move(m.local(), float64(by), 0)
+		m.k.enter(m.local(), Acquiring, "")
+		m.k.apply(m.local(), correction{shift: float64(by), base: m.k.clock.base})
+		m.k.reseal()
 	}
 }
 
@@ -21,11 +22,11 @@ func scatter(c *cluster, offsets ...time.Duration) {
 func holdStill(c *cluster, span time.Duration) {
 	for end := c.now + span; c.now < end; c.runUnchecked(20*time.Millisecond, nil) {
 		for _, m := range c.members {
-			m.k.hush.start(m.local())
+			m.k.meeting.hush.start(m.local())
 		}
 	}
 	for _, m := range c.members {
-		m.k.hush = stopwatch{}
+		m.k.meeting.hush = stopwatch{}
 	}
 }
 
@@ -150,7 +151,7 @@ func TestResetToAValueThatNobodyReadIsIgnored(t *testing.T) {
 }
 
 func TestDelayAloneProvesNobodyApart(t *testing.T) {
-	c := lockedCluster(t, 4, true, nil)
+	c := lockedCluster(t, 4, true, func(m *member) { m.cfg.Limit = time.Millisecond })
 	c.delay = func(from, _ int) time.Duration { return time.Duration(from) * 25 * testDelay }
 	for range 20 {
 		c.run(time.Second)

@@ -2,159 +2,288 @@ package timekeeper
 
 import (
 	"math"
-	"slices"
 
 	"github.com/pulseapp/pulseapp/internal/timebase"
 )
 
 const (
-	// delayWindow is how many delays the noise is judged from.
-	delayWindow = 32
 	// stampMargin covers what a stamp itself may be off by.
 	stampMargin = 100.0
-	// oscillatorDrift is how fast, in ppb a second, the bound assumes that two
-	// oscillators can part.
-	oscillatorDrift = 10.0
-	// longestBaseline is over how many seconds a rate is taken to be proven.
-	longestBaseline = 32.0
-	// Software stamps shift with the machine's load, which must not be taken for wander.
-	maxHardwareWander = 1e6
-	maxSoftwareWander = 200.0
+	// enoughSamples is how many exchanges must fit together before a path counts.
+	enoughSamples = 3
+	// A frame within onFloor deviations of the floor attests it. One that is
+	// underFloor below it is no noise.
+	onFloor, underFloor = 3.5, 5.0
+	// noiseMemory is how many frames the stamps' noise is averaged over.
+	noiseMemory = 512
+	// graceSamples is for how many exchanges one direction may be shorter than it
+	// ever was, before it is taken to have been queued until then.
+	graceSamples = 64
 )
+
+// direction is the way that a frame crossed a path.
+type direction int
+
+const (
+	outward direction = iota
+	inward
+)
+
+// sign is how the peer's offset enters the direction's apparent delay.
+func (d direction) sign() float64 { return float64(1 - 2*d) }
 
 // passage is one frame's stamps, each on the free-running time of its own end.
 type passage struct {
 	sent, received timebase.Free
 }
 
-// path estimates a peer's free-running time from ours. Neither is steered, so
-// the estimate can average for as long as the oscillators allow.
-type path struct {
-	tracker
-	born timebase.Free
-
-	// A two-way offset is only as good as its frames were quick. usual is the
-	// delay of the quicker exchanges, and noise the scatter among them.
-	delays       [delayWindow]float32
-	next         uint8
-	usual, noise float64
-
-	// No frame arrives before it left, so the true offset is at most above over
-	// the estimate and below under it, however lopsided the path. Both grow by
-	// rateError until a quicker frame renews them.
-	above, below, rateError float64
+// ours is the stamp that this node took.
+func (x passage) ours(d direction) int64 {
+	if d == outward {
+		return int64(x.sent)
+	}
+	return int64(x.received)
 }
 
-// exchange takes one frame in each direction, and reports whether it was used.
-func (p *path) exchange(out, in passage, rateRange float64, hardware bool) bool {
-	at := out.sent + (in.received-out.sent)/2
-	dt := seconds(int64(at) - p.at)
-	// When a long delay ends, a frame can be stamped before the one ahead of it.
-	if p.samples > 0 && dt < 0 && dt > -1 {
+// way is one direction of a path.
+type way struct {
+	queue queue
+	floor floor
+	fence fence
+}
+
+// path estimates a peer's free-running time from ours. Neither is steered, so
+// the estimate can average for as long as the oscillators allow. Each frame
+// counts by itself, for as much as it is likely to have met no queue.
+//
+// Only the sum of the two floors can be measured. The lowest that they have
+// shown are taken to be equal, and later changes are carried as lifts, which
+// leave the offset where it was.
+type path struct {
+	kalman
+	born    int64
+	samples uint8 // exchanges so far, up to its maximum; 0 means that there is no estimate
+	ways    [2]way
+	unrest  unrest
+	// The path is grown once its first survey is full.
+	survey survey
+	grown  bool
+	// noise is the variance of a frame's two stamps together, learnt from this many frames.
+	noise, noiseSeen float64
+	// shortened counts the exchanges for which the round trip has been shorter than ever.
+	shortened uint8
+	// rateBound bounds the error of the rate. It grows as the oscillators may part, until frames prove better.
+	rateBound float64
+	// slowest is the delay of the first exchange.
+	slowest float64
+	// pinned is when a frame was last on either floor.
+	pinned int64
+}
+
+// frame takes one frame, and reports whether it was of use.
+func (p *path) frame(d direction, x passage, with *pairing) bool {
+	at, sign, w := x.ours(d), d.sign(), &p.ways[d]
+	dt := seconds(at - p.at)
+	if !between(dt, -60, 3600) {
+		p.samples = 0
 		return false
 	}
-	if p.samples == 0 || !between(dt, 0, 3600) {
-		*p = path{born: at, above: farthest, below: farthest, rateError: 2 * rateRange}
-		p.tracker = newTracker(int64(at), int64(out.received-out.sent), 1e20, rateRange)
-		p.samples, dt = 0, 0
+	if dt > 0 {
+		p.advanceTo(at, with)
 	}
-	p.advance(int64(at), p.wander)
-	p.above += p.rateError * dt
-	p.below += p.rateError * dt
-	p.rateError += oscillatorDrift * dt
-
-	high := float64(int64(out.received-out.sent)-p.origin) - p.offsetAt(int64(out.sent))
-	low := float64(int64(in.sent-in.received)-p.origin) - p.offsetAt(int64(in.received))
-	surprise, delay := (high+low)/2, (high-low)/2
-	// The two frames crossed at different times, so a wrong rate shows as delay.
-	apart := math.Abs(seconds(in.received-out.sent)) / 2
-	blur := apart * math.Sqrt(p.rateVariance)
-	if p.samples > 0 && !p.plausible(surprise, p.noise*p.noise, max(delay, 0)+4*blur+stampMargin) {
+	// The frame may be a little older than the estimate.
+	ago := min(dt, 0)
+	h := vector{sign, sign * ago, sign * ago * ago / 2, 1}
+	apparent := float64(int64(x.received-x.sent) - int64(sign)*p.origin)
+	excess := apparent - h.dot(&p.mean) - w.floor.lift
+	if !within(excess, 1e11) {
+		if w.floor.sunk++; w.floor.sunk >= fallingCrowd {
+			p.samples = 0
+		}
 		return false
 	}
-	if !within(delay, 1e11) {
+	if d == outward && p.samples < math.MaxUint8 {
+		p.samples++
+	}
+
+	before := p.mean
+	delay := excess + w.floor.lift + p.mean[delayState]
+	if p.survey.add(d, at, apparent); p.grown {
+		p.weigh(d, &h, excess, with)
+		p.shareLifts(d)
+	} else {
+		p.explore(d, &h, excess, with)
+	}
+	if p.survey.full() {
+		// If no frame has been on a floor in all that time, the filter may have lost them.
+		if p.pinned < p.survey.from {
+			p.resurvey(with)
+		}
+		p.grown = true
+		p.survey.begin(p.at, p.mean[offsetState], 0, with.rateRange)
+	}
+	p.mean[rateState] = clamp(p.mean[rateState], with.rateRange)
+
+	if p.impossible() {
+		p.samples = 0
 		return false
 	}
 
-	p.judgeNoise(delay + blur)
-	excess, maxWander := max(delay-p.usual, 0), maxSoftwareWander
-	if hardware {
-		// A NIC's noise goes both ways, so a slightly slow exchange is as good as any.
-		excess, maxWander = max(excess-2*p.noise, 0), maxHardwareWander
+	offset, rate := p.mean[offsetState]-before[offsetState], p.mean[rateState]-before[rateState]
+	p.ways[outward].fence.shift(-offset, -rate)
+	p.ways[inward].fence.shift(offset, rate)
+	p.rateBound = min(p.rateBound+math.Abs(rate), p.rateError(with))
+	w.fence.renew(delay-sign*(offset+ago*rate), -ago, p.rateBound, with.parting)
+	if other := &p.ways[1-d].fence; w.fence.margin+other.margin < -2*stampMargin {
+		// They have crossed, so a stamp was bad or a clock jumped. The next frames set them anew.
+		w.fence.margin, other.margin = max(w.fence.margin, -w.fence.margin), max(other.margin, -w.fence.margin, -other.margin)
 	}
-	offset, rate := p.offset, p.rate
-	score := p.absorb(surprise, p.noise*p.noise+excess*excess/2)
-	if excess < 3*p.noise {
-		p.adapt(score, dt, maxWander)
-	}
-	p.rate = clamp(p.rate, rateRange)
-
-	high, low = high+apart*p.rateError, low-apart*p.rateError
-	p.above, p.below = min(p.above, high), min(p.below, -low)
-	if p.above+p.below < -2*stampMargin {
-		p.above, p.below = high, -low
-	}
-	p.above -= p.offset - offset
-	p.below += p.offset - offset
-
-	baseline := min(seconds(at-p.born), longestBaseline) + 1e-3
-	proven := 2*(math.Abs(delay)+math.Abs(surprise)+stampMargin)/baseline + 4*math.Sqrt(p.rateVariance)
-	p.rateError = min(p.rateError+math.Abs(p.rate-rate), proven, 2*rateRange)
 	return true
 }
 
-// judgeNoise keeps usual and noise. The offset's error is half the difference
-// of the two directions' delays and the delay half their sum, so both scatter
-// alike; but the delay's scatter can be read without trusting the estimate.
-func (p *path) judgeNoise(delay float64) {
-	p.delays[p.next%delayWindow] = float32(delay)
-	p.next++
-	count := min(int(p.samples)+1, delayWindow)
-	if count > 12 && p.next%8 != 0 {
+func (p *path) advanceTo(at int64, with *pairing) {
+	dt := seconds(at - p.at)
+	noise := agitation{delay: with.stamps.delayWander}
+	noise.rate, noise.drift = p.unrest.agitation(with.wander)
+	drift := math.Abs(p.mean[driftState])
+	p.advance(at, noise)
+	p.rateBound += dt * (with.parting + drift)
+	for d := range p.ways {
+		p.ways[d].fence.age(dt, with.parting+drift)
+	}
+}
+
+// weigh takes a frame of a grown path, which was excess slower than its floor.
+func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
+	f := &p.ways[d].floor
+	_, variance := p.project(h)
+	deviation := math.Sqrt(variance + p.noise)
+	width := onFloor * deviation
+	switch {
+	case excess < -underFloor*deviation:
+		switch fell := f.under(excess, width); {
+		case fell:
+			f.move(f.below, width)
+			return
+		case f.sunk >= fallingCrowd:
+			// They keep sinking, so it is the clocks that are moving.
+			p.doubt(offsetState, excess)
+			p.doubt(rateState, 2*excess)
+			f.attested = 0
+		default:
+			excess = -width
+		}
+	case excess <= width:
+		if variance < 16*p.noise {
+			f.met()
+			p.pinned = p.at
+		}
+		if f.settling() {
+			f.settle(excess)
+			return
+		}
+	case f.over(excess, width):
+		f.move(f.above, 0)
+		return
+	default:
+		p.ways[d].queue.missed(f.gap)
+	}
+	p.absorb(d, h, excess, with)
+}
+
+// absorb corrects the estimate by a frame, and learns from it.
+func (p *path) absorb(d direction, h *vector, excess float64, with *pairing) {
+	gain, variance := p.project(h)
+	q, noise, total := &p.ways[d].queue, math.Sqrt(p.noise), variance+p.noise
+	e := q.weigh(excess, total, noise)
+	p.correct(&gain, e.score, e.information)
+	q.learn(&e, with.stamps.shortestWait*noise)
+	if e.clear == 0 {
 		return
 	}
-	window := p.delays
-	sorted := window[:count]
-	slices.Sort(sorted)
-	usual := float64(sorted[count/4])
-	// For a normal distribution these two quantiles are 1.2 deviations apart.
-	noise := max(float64(sorted[count*3/8]-sorted[count/16])/1.2, 2)
-	switch {
-	case count <= 12:
-		p.usual, p.noise = usual, noise+math.Abs(usual)/float64(count*count)
-	case p.samples <= 2*delayWindow:
-		p.usual, p.noise = usual, (p.noise+noise)/2
-	default:
-		p.usual, p.noise = follow(p.usual, usual), follow(p.noise, noise)
+	weight := e.information * total
+	p.learnNoise(&e, total, with.stamps)
+	if variance > 25*p.noise {
+		return // the frame may just as well be a wrong floor
+	}
+	if p.unrest.note(d.sign()*e.score, e.information, weight, with.spacing, with.wander, with.stamps.mostWander) && with.stamps == &hardwareStamps {
+		p.startle()
 	}
 }
 
-// follow smooths a delay. It is slow to believe in a rise, so that the estimate
-// coasts through a burst of load instead of learning from it.
-func follow(old, seen float64) float64 {
+// startle opens the filter to a drift that began about a second ago, and has made it lag as it does.
+func (p *path) startle() {
+	lag := p.unrest.spend() * min(p.unrest.lag(), 8*math.Sqrt(p.noise))
+	p.doubtTogether(&vector{lag, 2 * lag, 2 * lag})
+}
+
+// learnNoise is one step of expectation-maximisation, for as much as the frame can tell.
+func (p *path) learnNoise(e *evidence, total float64, stamps *stampModel) {
+	share := p.noise / total
+	p.noiseSeen = min(p.noiseSeen+share*e.clear, noiseMemory)
+	p.noise += share * share * clamp(e.square-total, 16*total) * 2 / (p.noiseSeen + 16)
+	p.noise = min(max(p.noise, stamps.leastNoise*stamps.leastNoise), stamps.mostNoise*stamps.mostNoise)
+}
+
+// impossible reports whether frames would have to arrive before they left. Then
+// a stamp was bad or a clock has jumped, and the offset is wrong.
+func (p *path) impossible() bool {
+	lowest := p.mean[delayState] + min(p.ways[outward].floor.lift, p.ways[inward].floor.lift, 0) + 2*stampMargin
+	return lowest < 0 && p.samples > enoughSamples && lowest < -underFloor*math.Sqrt(p.noise+p.covariance[delayState][delayState])
+}
+
+// known reports whether the floors have been watched for long enough to be taken for the lowest.
+func (p *path) known() bool {
+	return p.grown && p.attested()
+}
+
+func (p *path) attested() bool {
+	return p.ways[outward].floor.attested >= wellAttested && p.ways[inward].floor.attested >= wellAttested
+}
+
+// shareLifts moves the lifts into the shared delay, and so the offset by half
+// their difference, unless they are a known lengthening of a known path.
+func (p *path) shareLifts(d direction) {
+	out, in := &p.ways[outward].floor, &p.ways[inward].floor
+	if out.lift == 0 && in.lift == 0 {
+		p.shortened = 0
+		return
+	}
+	width := onFloor * math.Sqrt(p.noise+p.covariance[offsetState][offsetState])
+	longer, lopsided := out.lift+in.lift, out.lift-in.lift
+	if longer > -width {
+		p.shortened = 0
+	} else if d == outward {
+		p.shortened++
+	}
 	switch {
-	case seen < old/8 || old < -microsecond:
-		return seen
-	case seen < old/2:
-		return (old + seen) / 2
-	default:
-		return old + min(seen-old, math.Abs(old)+stampMargin)/8
+	case !p.known() || p.shortened >= graceSamples || longer <= width && (longer > -width || within(lopsided, width)):
+		p.mean[offsetState] += lopsided / 2
+		p.mean[delayState] += longer / 2
+		p.doubt(offsetState, width/2)
+		p.doubt(delayState, width/2)
+		for _, f := range [...]*floor{out, in} {
+			if f.lift != 0 {
+				f.lift, f.attested = 0, 0
+			}
+		}
+	case lopsided != 0 && within(lopsided, width/2) && !out.settling() && !in.settling():
+		// Both directions took the new route.
+		out.lift, in.lift = longer/2, longer/2
 	}
 }
 
-// errorAfter bounds the offset's error, age seconds after the last exchange.
-func (p *path) errorAfter(age float64) float64 {
-	return max(p.above, p.below, 0) + stampMargin + 4*math.Sqrt(p.offsetVariance) + p.rateError*age
-}
-
-// loosen is for when either end's free-running time may have jumped.
-func (p *path) loosen() {
-	p.filter.loosen()
-	p.above, p.below = farthest, farthest
+// delay is the one-way delay of a frame that meets no queue.
+func (p *path) delay() float64 {
+	return p.mean[delayState] + (p.ways[outward].floor.lift+p.ways[inward].floor.lift)/2
 }
 
 func (p *path) sound() bool {
-	return p.tracker.sound() && int64(p.born) <= p.at && inRange(p.born) &&
-		within(p.usual, 1e12) && between(p.noise, 1, 1e12) && between(p.rateError, 0, 1e9) &&
-		between(p.above, -1e12, 2*farthest) && between(p.below, -1e12, 2*farthest)
+	for d := range p.ways {
+		if w := &p.ways[d]; !w.queue.sound() || !w.floor.sound() || !w.fence.sound() {
+			return false
+		}
+	}
+	return p.kalman.sound() && p.unrest.sound() && p.survey.sound() && inRange(p.born) && p.born <= p.pinned && p.pinned <= p.at &&
+		between(p.slowest, 0, 1e12) && between(p.rateBound, 0, 1e10) && between(p.noise, 1, 1e22) && between(p.noiseSeen, 0, noiseMemory)
 }

@@ -2,6 +2,7 @@ package timekeeper
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"github.com/pulseapp/pulseapp/internal/device"
@@ -9,8 +10,6 @@ import (
 )
 
 const (
-	// steerPeriod is the time between changes of a locked PHC's frequency.
-	steerPeriod = 250 * time.Millisecond
 	// commandTimeout is when an unanswered command is taken to be lost.
 	commandTimeout = 400 * time.Millisecond
 	// A gap above stepAbove is stepped. Since steps may land milliseconds off,
@@ -39,165 +38,184 @@ type servo struct {
 	// The rest of the device's last report.
 	failing, pins bool
 
-	lastSteer, lastStep, lastJump, lastPins stopwatch
+	lastSteer, lastStep, lastJump, lastPins, stopped stopwatch
 	// obeyed runs from the last report that showed the frequency asked for.
 	obeyed stopwatch
 	// unheeded is the seconds since, not counting any that the process slept through.
 	unheeded float64
-	// engaged is set while the PHC may be moved towards the agreed clock.
-	engaged bool
-	steps   uint64
+	steps    uint64
+	slot     int // of the last change of frequency
 
 	// edgeAt is when the last beat's edge is due; edgeOwed, that it is yet to be commanded.
 	edgeAt   timebase.Local
 	edgeOwed bool
 }
 
-func (k *Keeper) command(now timebase.Local, c device.Command) {
-	k.waiting.start(now)
-	k.issue(c)
+// steerSlots divide the PHC's second. A locked PHC's frequency is set once in
+// each. The last is short, so that the edge has the latest estimate.
+var steerSlots = [...]time.Duration{300 * time.Millisecond, 600 * time.Millisecond, 900 * time.Millisecond, time.Second}
+
+// course is what the PHC is to follow.
+type course struct {
+	// gap is the agreed clock less the PHC, and rate the agreed clock's.
+	gap, rate float64
+	// unrest is how far the agreed clock may yet move.
+	unrest float64
+	// trusted is set while the pins are to be on. Otherwise, engaged is set once
+	// the PHC may be moved towards the agreed clock.
+	trusted, engaged bool
+	maxSlew          float64
+	// reason explains a step.
+	reason string
 }
 
-func (k *Keeper) issue(c device.Command) {
-	k.id++
-	c.ID = k.id
-	k.host.Command(c)
+func (sv *servo) command(now timebase.Local, host Host, c device.Command) {
+	sv.waiting.start(now)
+	sv.issue(host, c)
+}
+
+func (sv *servo) issue(host Host, c device.Command) {
+	sv.id++
+	c.ID = sv.id
+	host.Command(c)
 }
 
 // stopPins waits for no other command. A beat's edge does not rest on the lock, and stays.
-func (k *Keeper) stopPins() {
-	if k.cfg.Output == OutputPPS {
-		k.issue(device.Command{Action: device.PinsOff})
+func (sv *servo) stopPins(s *settings, now timebase.Local, host Host) {
+	if s.Output == OutputPPS {
+		sv.stopped.start(now)
+		sv.issue(host, device.Command{Action: device.PinsOff})
 	}
 }
 
-func (k *Keeper) acknowledge(now timebase.Local, r *device.Report) {
-	k.failing, k.pins = r.Failing, r.Pins
-	if r.Done != k.id {
+func (sv *servo) acknowledge(now timebase.Local, r *device.Report) {
+	sv.failing, sv.pins = r.Failing, r.Pins
+	if r.Done != sv.id {
 		return
 	}
-	k.waiting, k.stepping = stopwatch{}, false
-	heeded := r.Valid && k.lastSteer.running && within(r.FrequencyPPB-k.asked, 1)
+	sv.waiting, sv.stepping = stopwatch{}, false
+	heeded := r.Valid && sv.lastSteer.running && within(r.FrequencyPPB-sv.asked, 1)
 	if heeded {
-		k.unheeded = 0
+		sv.unheeded = 0
 	}
 	if r.Failing {
-		k.obeyed = stopwatch{}
+		sv.obeyed = stopwatch{}
 	} else if heeded {
-		k.obeyed.start(now)
+		sv.obeyed.start(now)
 	}
+}
+
+// age counts a round's seconds, and reports whether patience has run out.
+func (sv *servo) age(dt float64) (deaf bool) {
+	sv.unheeded = min(sv.unheeded+dt, patience)
+	return sv.unheeded >= patience
 }
 
 // obeys reports whether the device has been seen to do as it is told, with no surprise since.
-func (k *Keeper) obeys(now timebase.Local) bool {
-	return k.obeyed.recent(time.Second, now) && !k.stepping && !k.scales.blind && !k.lastJump.recent(time.Second, now)
+func (sv *servo) obeys(now timebase.Local, sc *scales) bool {
+	return sv.obeyed.recent(time.Second, now) && !sv.stepping && !sc.blind && !sv.lastJump.recent(time.Second, now)
 }
 
-// phcInDoubt reports whether a PHC time might belong to either side of a step
+// inDoubt reports whether a PHC time might belong to either side of a step
 // or of a large change of frequency.
-func (k *Keeper) phcInDoubt(now timebase.Local) bool {
-	if k.stepping || k.scales.blind || k.lastJump.recent(k.cfg.MaxDelay, now) {
+func (sv *servo) inDoubt(s *settings, now timebase.Local, sc *scales) bool {
+	if sv.stepping || sc.blind || sv.lastJump.recent(s.MaxDelay, now) {
 		return true
 	}
-	return k.waiting.running && math.Abs(k.asked-k.scales.phc.rate)*seconds(now-k.waiting.since) > stampMargin
+	return sv.waiting.running && math.Abs(sv.asked-sc.phc.rate)*seconds(now-sv.waiting.since) > stampMargin
 }
 
 // drive gives the device its next command. One is under way at a time, so that
 // the reports account for every change of frequency.
-func (k *Keeper) drive(now timebase.Local) {
-	if !k.scales.known || k.waiting.recent(commandTimeout, now) {
-		return
-	}
-	wanted := k.state != Acquiring && k.cfg.Output == OutputPPS
-	edgeNear := k.edgeAt.Within(k.cfg.Lead+edgeMargin, now.Add(k.cfg.Lead))
+func (sv *servo) drive(s *settings, now timebase.Local, host Host, sc *scales, c *course) {
+	wanted := c.trusted && s.Output == OutputPPS
+	edgeNear := sv.edgeAt.Within(s.Lead+edgeMargin, now.Add(s.Lead))
+	// A lost command must not leave the pins on for long.
+	hurried := sv.stopped.recent(commandTimeout, now)
 	switch {
-	case k.pins && !wanted && !edgeNear && !k.lastPins.recent(commandTimeout, now):
-		k.lastPins.start(now)
-		k.command(now, device.Command{Action: device.PinsOff})
-	case !k.pins && wanted && !k.lastPins.recent(time.Second, now):
-		k.lastPins.start(now)
-		k.command(now, device.Command{Action: device.PinsOn})
-	case k.needsStep(now) && !edgeNear:
-		k.step(now)
+	case sv.pins && !wanted && !edgeNear && (hurried || !sv.lastPins.recent(commandTimeout, now)):
+		sv.lastPins.start(now)
+		sv.command(now, host, device.Command{Action: device.PinsOff})
+	case sv.waiting.recent(commandTimeout, now):
+	case !sv.pins && wanted && !sv.lastPins.recent(time.Second, now):
+		sv.lastPins.start(now)
+		sv.command(now, host, device.Command{Action: device.PinsOn})
+	case !sc.blind && !edgeNear && sv.needsStep(s, now, c):
+		sv.steps++
+		sv.stepping = true
+		sv.lastStep.start(now)
+		host.Stepping(duration(c.gap), c.reason)
+		sv.command(now, host, device.Command{Action: device.Step, Delta: duration(c.gap)})
 	default:
-		k.trim(now)
+		sv.trim(s, now, host, sc, c)
 	}
 }
 
-func (k *Keeper) needsStep(now timebase.Local) bool {
-	if k.state != Acquiring || !k.engaged || k.waiting.running || k.failing || k.scales.blind || k.lastStep.recent(time.Second, now) {
+func (sv *servo) needsStep(s *settings, now timebase.Local, c *course) bool {
+	if c.trusted || !c.engaged || sv.waiting.running || sv.failing || sv.lastStep.recent(time.Second, now) {
 		return false
 	}
 	threshold := stepAbove
-	if k.lastStep.recent(stepMemory, now) {
-		threshold = min(stepAgainAbove, 10*k.acquiringSlew())
+	if sv.lastStep.recent(stepMemory, now) {
+		threshold = min(stepAgainAbove, 10*s.acquiringSlew())
 	}
-	return math.Abs(k.gap(now)) > threshold+4*math.Abs(k.offset)
+	return math.Abs(c.gap) > threshold+c.unrest
 }
 
-func (k *Keeper) step(now timebase.Local) {
-	delta, reason := duration(k.gap(now)), "to the cluster's time"
-	if k.leapt.recent(2*k.settle, now) {
-		reason = "to the references"
+func (s *settings) acquiringSlew() float64 {
+	if s.Output == OutputBeat {
+		return min(beatModeSlew, s.maxAdjust())
 	}
-	k.steps++
-	k.stepping = true
-	k.lastStep.start(now)
-	k.host.Stepping(delta, reason)
-	k.command(now, device.Command{Action: device.Step, Delta: delta})
+	return min(fastSlew, s.maxAdjust())
 }
 
-func (k *Keeper) acquiringSlew() float64 {
-	if k.cfg.Output == OutputBeat {
-		return min(beatModeSlew, k.maxAdjust())
-	}
-	return min(fastSlew, k.maxAdjust())
-}
-
-func (k *Keeper) maxAdjust() float64 {
-	if k.cfg.MaxAdjustPPB > 0 {
-		return k.cfg.MaxAdjustPPB
+func (s *settings) maxAdjust() float64 {
+	if s.MaxAdjustPPB > 0 {
+		return s.MaxAdjustPPB
 	}
 	return fastSlew
 }
 
-// trim sets the PHC's frequency to the agreed clock's, plus what closes the gap.
-func (k *Keeper) trim(now timebase.Local) {
-	period, most := steerPeriod, 2*k.maxSlew()
-	if k.state == Acquiring {
-		period, most = steerPeriod/2, k.acquiringSlew()
-	}
-	if k.lastSteer.recent(period*3/4, now) {
+// trim sets the PHC's frequency to the agreed clock's, plus what closes the gap:
+// all of it by the next time while the pins are on, and else half.
+func (sv *servo) trim(s *settings, now timebase.Local, host Host, sc *scales, c *course) {
+	const acquiringPeriod = time.Second / 8
+	closing, most := 2*acquiringPeriod, s.acquiringSlew()
+	if c.trusted {
+		into := time.Duration(sc.phc.read(sc.free(now))%timebase.PHC(time.Second)+timebase.PHC(time.Second)) % time.Second
+		slot, _ := slices.BinarySearch(steerSlots[:], into+1)
+		if slot == sv.slot && sv.lastSteer.recent(commandTimeout, now) {
+			return
+		}
+		// The next command comes in the first round of the next slot.
+		sv.slot, closing, most = slot, steerSlots[slot]-into+roundPeriod/2, 2*c.maxSlew
+	} else if sv.lastSteer.recent(acquiringPeriod-roundPeriod/2, now) {
 		return
 	}
-	// The slew of the moment is mostly noise, which would be held for a whole period.
-	frequency, gap := k.base+k.meanSlew, k.gap(now)
+	frequency := c.rate
 	// Pins left running must not be dragged, and a gap that will be stepped is not worth slewing.
-	if k.state != Acquiring || k.engaged && !k.pins && !k.stepping && !k.scales.blind && within(gap, stepAgainAbove+k.window) {
-		frequency += clamp(gap/(2*period.Seconds()), most)
+	if c.trusted || c.engaged && !sv.pins && !sv.stepping && !sc.blind && within(c.gap, stepAgainAbove+s.window) {
+		frequency += clamp(c.gap/max(closing, s.tick).Seconds(), most)
 	}
-	k.asked = clamp(frequency, k.maxAdjust())
-	k.lastSteer.start(now)
-	k.command(now, device.Command{Action: device.Steer, FrequencyPPB: k.asked})
+	sv.asked = clamp(frequency, s.maxAdjust())
+	sv.lastSteer.start(now)
+	sv.command(now, host, device.Command{Action: device.Steer, FrequencyPPB: sv.asked})
 }
 
-// Beat takes the top level's pulse. With OutputBeat it schedules an edge.
-func (k *Keeper) Beat(now timebase.Local) {
-	if k.cfg.Output != OutputBeat {
-		return
-	}
-	k.repair(now)
-	k.edgeAt, k.edgeOwed = now.Add(k.cfg.Lead), true
-	k.placeEdge(now)
+// beat schedules the edge of a beat.
+func (sv *servo) beat(s *settings, now timebase.Local) {
+	sv.edgeAt, sv.edgeOwed = now.Add(s.Lead), true
 }
 
 // placeEdge commands the edge that is owed, once it is known what the PHC will read.
-func (k *Keeper) placeEdge(now timebase.Local) {
-	if !k.edgeOwed || !k.scales.known || k.scales.blind || k.stepping {
+func (sv *servo) placeEdge(s *settings, now timebase.Local, host Host, sc *scales) {
+	if !sv.edgeOwed || !sc.known || sc.blind || sv.stepping {
 		return
 	}
-	k.edgeOwed = false
-	if k.cfg.Output == OutputBeat && now.Within(k.cfg.Lead, k.edgeAt) {
-		k.issue(device.Command{Action: device.Edge, At: k.scales.phc.read(k.scales.free(k.edgeAt))})
+	sv.edgeOwed = false
+	if s.Output == OutputBeat && now.Within(s.Lead, sv.edgeAt) {
+		sv.issue(host, device.Command{Action: device.Edge, At: sc.phc.read(sc.free(sv.edgeAt))})
 	}
 }
+
+func (sv *servo) sound() bool { return within(sv.asked, 1e9) && between(sv.unheeded, 0, patience) }

@@ -1,0 +1,175 @@
+package timekeeper
+
+import (
+	"math"
+	"time"
+
+	"github.com/pulseapp/pulseapp/internal/timebase"
+)
+
+// terms is what a node promises a member that loses sight of it.
+type terms struct {
+	// For this long it will not step, and will keep to the rest. Zero promises nothing.
+	grant time.Duration
+	// maxSlew bounds its slew, and settings.pull of that the change of its rate.
+	maxSlew float64
+	// calm adds that it will stay near the line that its flywheel is on.
+	calm bool
+}
+
+// covers reports whether t promises all that other does.
+func (t terms) covers(other terms) bool {
+	return other.grant == 0 || t.grant >= other.grant && t.maxSlew <= other.maxSlew && (t.calm || !other.calm)
+}
+
+// and promises what either does.
+func (t terms) and(other terms) terms {
+	if t.grant == 0 {
+		return other
+	} else if other.grant == 0 {
+		return t
+	}
+	return terms{max(t.grant, other.grant), min(t.maxSlew, other.maxSlew), t.calm || other.calm}
+}
+
+// lease is the promise that one member may be relying on.
+type lease struct {
+	terms
+	from timebase.Local
+	// promised is the agreed clock as the member would extend it. It is unknown
+	// after a restart that did not keep the time.
+	promised line
+	known    bool
+	seal     int64
+}
+
+func (l *lease) sealed() int64 {
+	return mix(l.promised.check()^int64(l.from), int64(l.grant), l.maxSlew, 0)
+}
+
+// leases keeps the promises that this node has made. A member that is locked or
+// acquiring relies on nothing but our latest frames, so each of its own renews
+// its lease on today's terms. Once it is silent or in holdover, the lease runs.
+type leases struct {
+	each []lease
+	// standing is the strictest terms of our recent frames, any of which a member
+	// may have taken. offered runs from the last frame that had them.
+	standing terms
+	offered  stopwatch
+}
+
+// offer notes the terms that our frames now carry.
+func (ls *leases) offer(s *settings, now timebase.Local, t terms) {
+	if t.covers(ls.standing) || !ls.offered.recent(2*s.stale, now) {
+		ls.standing = t
+		ls.offered.start(now)
+	} else {
+		ls.standing = ls.standing.and(t)
+	}
+}
+
+// renew is for a frame from a member that is not in holdover. The clock's line
+// is extended at the flywheel's rate if the terms are calm, else at its base rate.
+func (ls *leases) renew(node int, now timebase.Local, free timebase.Free, clock *timescale, flywheel float64) {
+	rate := clock.base
+	if ls.standing.calm {
+		rate = flywheel
+	}
+	ls.set(node, lease{terms: ls.standing, from: now, promised: clock.turned(free, rate), known: true})
+}
+
+func (ls *leases) set(node int, l lease) {
+	l.seal = l.sealed()
+	ls.each[node] = l
+}
+
+// inherit takes over what an earlier life promised every peer. promised is nil if that is lost.
+func (ls *leases) inherit(s *settings, now timebase.Local, t terms, promised *line) {
+	for node := range ls.each {
+		if l := (lease{terms: t, from: now, known: promised != nil}); node != s.Self {
+			if l.known {
+				l.promised = *promised
+			}
+			ls.set(node, l)
+		}
+	}
+}
+
+// dues is what the running leases add up to.
+type dues struct {
+	// longest is how long the last of them has to run.
+	longest time.Duration
+	// lapsed is set if a member is out of touch, and relies on a promise that is being kept.
+	lapsed bool
+	// broken is set if one relies on a promise that is not, and strayed is by how much.
+	broken  bool
+	strayed float64
+	// The promises are kept by a slew within maxSlew, and a rate between slowest and fastest.
+	maxSlew, slowest, fastest float64
+}
+
+// due sums up the leases. margin is the error of the clocks at the time of a promise.
+func (ls *leases) due(s *settings, now timebase.Local, free timebase.Free, clock *timescale, e *envelope, margin float64) dues {
+	d := dues{maxSlew: math.Inf(1), slowest: math.Inf(-1), fastest: math.Inf(1)}
+	for i := range ls.each {
+		l := &ls.each[i]
+		// A member finds out late that it is cut off, and its pin takes time to stop.
+		left := l.grant + 2*s.stale - now.Sub(l.from)
+		if l.grant <= 0 || left <= 0 || l.from > now || l.seal != l.sealed() {
+			l.grant = 0
+			continue
+		}
+		d.longest, d.maxSlew = max(d.longest, left), min(d.maxSlew, l.maxSlew)
+		if !l.known {
+			d.broken = true
+			continue
+		}
+		if l.from.Within(s.stale, now) {
+			continue
+		}
+		age, ahead := seconds(now-l.from), clock.ahead(&l.promised, free)
+		// The cluster follows oscillators that may be moving the other way from ours.
+		room := e.excursion(age, 1)
+		allowed := 2*room + margin + age*(l.maxSlew+age*s.pull(l.maxSlew)/2)
+		if l.calm {
+			room += e.slack/2 + e.creep*age
+			allowed = min(allowed, 2*room)
+			d.slowest = max(d.slowest, l.promised.rate-(room+ahead)/approachTime)
+			d.fastest = min(d.fastest, l.promised.rate+(room-ahead)/approachTime)
+		}
+		if within(ahead, allowed) {
+			d.lapsed = true
+		} else {
+			d.broken, d.strayed = true, max(d.strayed, math.Abs(ahead))
+		}
+	}
+	return d
+}
+
+// mend takes our clock as it is for the one that was promised, where the view shows
+// that it will do: to a member whose own bound covers it, and to every member if
+// that goes for more than f, of whom one is correct.
+func (ls *leases) mend(v view, free timebase.Free, clock *timescale) {
+	covers := func(s *sighting) bool {
+		return claimsBound(s) && (distanceOf(s) <= s.bound || math.Abs(s.offset) <= s.error)
+	}
+	rebase := func(node int) {
+		if l := ls.each[node]; l.seal == l.sealed() {
+			l.promised, l.known = clock.turned(free, clock.base), true
+			// The rate is too rough for that.
+			l.calm = false
+			ls.set(node, l)
+		}
+	}
+	if v.count(covers) > v.faults {
+		for node := range ls.each {
+			rebase(node)
+		}
+		return
+	}
+	for i := range v.peers() {
+		if s := &v.peers()[i]; covers(s) && distanceOf(s) <= s.bound {
+			rebase(s.node)
+		}
+	}
+}

@@ -1,0 +1,115 @@
+package timekeeper
+
+import (
+	"math"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/pulseapp/pulseapp/internal/timebase"
+)
+
+// cable feeds one path with 16 frames a second each way, between two crystals.
+type cable struct {
+	path
+	with   pairing
+	random *rand.Rand
+	now    float64 // seconds
+
+	offset, rate, drift float64
+	floors              [2]float64
+	// wait draws a frame's time in a queue. It may be nil.
+	wait func(d direction) float64
+}
+
+func newCable(seed uint64) *cable {
+	s, _ := newSettings(Config{Nodes: 2, MaxDelay: time.Millisecond, Interval: time.Second / 16, DriftPPM: 100})
+	c := &cable{with: s.pairing(Crystal, Crystal, true), random: rand.New(rand.NewPCG(seed, 1)), floors: [2]float64{1500, 1500}}
+	c.offset, c.rate = 1e9*c.random.Float64(), 200e3*(2*c.random.Float64()-1)
+	return c
+}
+
+// port waits for frames of up to longest ns, while a draw is below the load.
+func (c *cable) port(load, longest float64) (wait float64) {
+	for c.random.Float64() < load {
+		wait += longest * c.random.Float64()
+	}
+	return wait
+}
+
+// plateau lets one frame in 22 through, and holds the rest for the same time.
+func (c *cable) plateau() float64 {
+	if c.random.IntN(22) == 0 {
+		return 50 * c.random.NormFloat64()
+	}
+	return 11600
+}
+
+func (c *cable) cross(d direction) passage {
+	const dt = 1.0 / 32
+	c.now += dt
+	c.offset += c.rate * dt
+	c.rate += c.drift*dt + math.Sqrt(2*dt)*c.random.NormFloat64()
+	delay := c.floors[d] + 28*c.random.NormFloat64()
+	if c.wait != nil {
+		delay += c.wait(d)
+	}
+	ours := timebase.Free(c.now * 1e9)
+	if d == outward {
+		return passage{ours, ours + timebase.Free(whole(c.offset+delay))}
+	}
+	return passage{ours + timebase.Free(whole(c.offset-delay)), ours}
+}
+
+// miss is the estimate less the truth.
+func (c *cable) miss() float64 { return float64(c.origin) + c.offsetAt(int64(c.now*1e9)) - c.offset }
+
+// run returns the RMS and the largest miss, and checks the error bound throughout.
+func (c *cable) run(t *testing.T, span float64) (rms, worst float64) {
+	t.Helper()
+	var count float64
+	for end := c.now + span; c.now < end; count++ {
+		if c.samples == 0 {
+			c.start(c.cross(outward), c.cross(inward), &c.with)
+		}
+		c.frame(outward, c.cross(outward), &c.with)
+		c.frame(inward, c.cross(inward), &c.with)
+		if !c.sound() {
+			t.Fatalf("at %.2f s the path is unsound: %+v %+v %+v", c.now, c.kalman, c.ways, c.unrest)
+		}
+		if bound, _ := c.errors(0, 0, &c.with); math.Abs(c.miss()) > bound {
+			t.Fatalf("at %.2f s it misses by %.0f ns, and claims %.0f", c.now, c.miss(), bound)
+		}
+		rms, worst = rms+c.miss()*c.miss(), max(worst, math.Abs(c.miss()))
+	}
+	return math.Sqrt(rms / count), worst
+}
+
+func TestPathFindsItsFloorsUnderAnyLoad(t *testing.T) {
+	for name, world := range map[string]struct {
+		wait func(c *cable, d direction) float64
+		rms  float64
+	}{
+		"idle":               {func(*cable, direction) float64 { return 0 }, 8},
+		"80% both ways":      {func(c *cable, _ direction) float64 { return c.port(0.8, 12000) }, 16},
+		"90% one way":        {func(c *cable, d direction) float64 { return c.port(0.9*float64(d), 12000) }, 16},
+		"jumbo frames":       {func(c *cable, _ direction) float64 { return c.port(0.8, 72000) }, 16},
+		"waits in the noise": {func(c *cable, d direction) float64 { return c.port(0.8*float64(d), 51) }, 20},
+		"plateau":            {func(c *cable, _ direction) float64 { return c.plateau() }, 70},
+		"plateau one way":    {func(c *cable, d direction) float64 { return float64(d) * c.plateau() }, 70},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var sum, top float64
+			for seed := range uint64(100) {
+				c := newCable(seed)
+				c.wait = func(d direction) float64 { return world.wait(c, d) }
+				c.run(t, 12)
+				rms, _ := c.run(t, 60)
+				if sum, top = sum+rms/100, max(top, rms); rms > world.rms {
+					t.Errorf("seed %d: %.0f ns RMS, want at most %g", seed, rms, world.rms)
+				}
+			}
+			t.Logf("%.1f ns RMS, at worst %.1f", sum, top)
+		})
+	}
+}

@@ -1,0 +1,102 @@
+package timekeeper
+
+import "math"
+
+// start begins an estimate with one frame in each direction.
+func (p *path) start(out, in passage, with *pairing) {
+	at := max(out.ours(outward), in.ours(inward))
+	*p = path{born: at, pinned: at, samples: 1, rateBound: 2 * with.rateRange, noise: with.stamps.noise * with.stamps.noise}
+	p.at, p.origin = at, int64(out.received-out.sent)
+	delay := float64(int64(in.received-in.sent)+p.origin) / 2
+	if !within(delay, 1e11) {
+		p.samples = 0
+		return
+	}
+	p.mean[offsetState], p.mean[delayState], p.slowest = -delay, delay, math.Abs(delay)
+	unknown := 4*math.Abs(delay) + with.rateRange*(1+math.Abs(seconds(in.received-out.sent)))
+	p.doubt(offsetState, unknown)
+	p.doubt(delayState, unknown)
+	p.doubt(rateState, with.rateRange)
+	p.doubt(driftState, with.parting/40)
+	for d := range p.ways {
+		p.ways[d] = way{queue: queue{clear: 0.5, wait: 100 * with.stamps.noise}, fence: fence{margin: farthest}}
+	}
+	p.survey.begin(at, 0, 0, with.rateRange)
+	p.frame(outward, out, with)
+	p.frame(inward, in, with)
+}
+
+// explore takes a frame of a young path, which was excess slower than its floor.
+// Until the floors are attested, the filter starts again from the survey now and then.
+func (p *path) explore(d direction, h *vector, excess float64, with *pairing) {
+	f := &p.ways[d].floor
+	_, variance := p.project(h)
+	deviation := math.Sqrt(variance + p.noise)
+	if within(excess, onFloor*min(deviation, 2*with.stamps.noise)) {
+		f.met()
+		p.pinned = p.at
+	} else if f.over(excess, 0); f.gap > max(leastGap, gapFactor*f.usualGap) {
+		f.attested = 0
+	}
+	if min(p.survey.count[outward], p.survey.count[inward]) >= enoughSamples && (excess < -underFloor*deviation || d == outward && p.samples%4 == 0 && !p.attested()) {
+		p.resurvey(with)
+		return
+	}
+	// Among queued frames, a filter that is this unsure would only be led astray.
+	if deviation < 10*with.stamps.noise || p.samples <= enoughSamples {
+		p.absorb(d, h, excess, with)
+	}
+}
+
+// resurvey starts the filter again from the survey. A grown path's estimate
+// stands unless the survey has found the floors.
+func (p *path) resurvey(with *pairing) {
+	noise, age := with.stamps.noise, seconds(p.at-p.survey.from)
+	rate, parallel := p.survey.parallel(outward, 5*noise)
+	if !parallel {
+		rate, parallel = p.survey.parallel(inward, 5*noise)
+	}
+	if !parallel {
+		rate = p.survey.widest()
+	}
+	rate = p.survey.rate + clamp(rate-p.survey.rate, p.survey.rateRange)
+	var floors [2]float64
+	ways, unknown := p.ways, noise
+	for d := range ways {
+		lowest, _ := p.survey.lowest(direction(d), rate)
+		sp, w := p.survey.spread(direction(d), rate, lowest, 5*noise), &ways[d]
+		if p.grown && sp.near < wellAttested/2 || !within(lowest, 1e12) {
+			return
+		}
+		// The quickest of several is quicker than their mean.
+		floors[d] = lowest + noise*math.Sqrt(math.Log(sp.near))
+		if !parallel {
+			unknown = max(unknown, sp.third)
+		}
+		w.queue = queue{clear: (sp.near + 0.5) / (sp.frames + 2), wait: max(sp.wait, 5*noise), seen: min(sp.frames, 16)}
+		w.floor = floor{attested: min(sp.near, wellAttested), usualGap: 2 * sp.frames / sp.near}
+	}
+	p.mean = vector{p.survey.offset + (floors[outward]-floors[inward])/2 + rate*age, rate, 0, (floors[outward] + floors[inward]) / 2}
+	p.ways, p.covariance, p.unrest, p.noise, p.noiseSeen = ways, [states]vector{}, unrest{}, noise*noise, 0
+	p.doubt(offsetState, unknown/2)
+	// A wrong rate turns the line about the survey's middle.
+	tilt := min(2*unknown/max(age, 1e-3), p.survey.rateRange/2)
+	p.doubtTogether(&vector{tilt * age / 2, tilt})
+	p.doubt(driftState, with.parting/40)
+	p.doubt(delayState, unknown/2)
+}
+
+// loosen is for when either end's free-running time may have jumped. The floors
+// must be found again, but a rate that was known still holds.
+func (p *path) loosen() {
+	rate, rateRange := p.survey.rate, p.survey.rateRange
+	if p.attested() {
+		rate, rateRange = p.mean[rateState], 5*p.deviation(rateState)+stampMargin
+	}
+	p.survey.begin(p.at, p.mean[offsetState], rate, rateRange)
+	p.doubt(offsetState, 10*millisecond)
+	p.grown, p.samples = false, min(p.samples, 1)
+	for d := range p.ways {
+		p.ways[d].floor, p.ways[d].fence.margin = floor{}, farthest
+	}
+}

@@ -1,0 +1,132 @@
+package timekeeper
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+const (
+	maxNodes = idPeerMask + 1
+	// roundPeriod is the time between steering rounds.
+	roundPeriod = time.Second / 16
+	// longestTick bounds the time between wake-ups when exchanges are rare.
+	longestTick = 2 * roundPeriod
+	// longestHoldover stands in for a Config.MaxHoldover of zero.
+	longestHoldover = 24 * time.Hour
+)
+
+// settings is what follows from the configuration. Every part may read it.
+type settings struct {
+	Config
+	quorum int
+	// tick divides the interval, and is no longer than longestTick.
+	tick time.Duration
+	// stale is the age at which an estimate stops counting.
+	stale time.Duration
+	// settle is how long the clocks must agree before a node locks.
+	settle time.Duration
+	// fewExchanges is how long it takes for a change to be seen everywhere.
+	fewExchanges time.Duration
+	// window is how far off a clock must be to count as apart.
+	window float64
+	// rateRange bounds the rate of one correct oscillator against another.
+	rateRange float64
+	holders   int
+	// The least and the most stable oscillators among the members.
+	worst, best Oscillator
+}
+
+func newSettings(cfg Config) (settings, error) {
+	if err := cfg.check(); err != nil {
+		return settings{}, fmt.Errorf("time layer: %w", err)
+	}
+	cfg.References, cfg.Oscillators = slices.Clone(cfg.References), slices.Clone(cfg.Oscillators)
+	if cfg.Oscillators == nil {
+		cfg.Oscillators = make([]Oscillator, cfg.Nodes)
+	}
+	if cfg.MaxHoldover == 0 {
+		cfg.MaxHoldover = longestHoldover
+	}
+	s := settings{
+		Config: cfg, quorum: cfg.Nodes - cfg.Faults,
+		tick:         cfg.Interval / ((cfg.Interval + longestTick - 1) / longestTick),
+		stale:        max(time.Second, 8*cfg.Interval) + 2*cfg.MaxDelay,
+		settle:       max(2*time.Second, 16*cfg.Interval),
+		fewExchanges: 3*max(cfg.Interval, roundPeriod) + 4*cfg.MaxDelay,
+		window:       10 * float64(cfg.MaxDelay),
+		rateRange:    2.2e3*cfg.DriftPPM + 10e3,
+		worst:        slices.Min(cfg.Oscillators), best: slices.Max(cfg.Oscillators),
+	}
+	for _, kind := range cfg.References {
+		if kind != NoReference {
+			s.holders++
+		}
+	}
+	return s, nil
+}
+
+func (c *Config) check() error {
+	switch {
+	case c.Nodes < 1 || c.Nodes > maxNodes:
+		return fmt.Errorf("%d nodes: want 1 to %d", c.Nodes, maxNodes)
+	case c.Faults < 0 || c.Nodes <= 3*c.Faults:
+		return fmt.Errorf("%d nodes cannot tolerate %d faults: want more than three times as many", c.Nodes, c.Faults)
+	case c.Self < 0 || c.Self >= c.Nodes:
+		return fmt.Errorf("node %d is not among the %d members", c.Self, c.Nodes)
+	case c.MaxDelay <= 0 || c.Interval <= 0:
+		return errors.New("the maximum delay and the exchange interval must be positive")
+	case c.Limit < 0 || c.Lead < 0:
+		return errors.New("the error limit and the lead must not be negative")
+	case c.MaxAsymmetry < 0 || c.MaxHoldover < 0:
+		return errors.New("the greatest asymmetry and the longest holdover must not be negative")
+	case !between(c.DriftPPM, 0, 3000):
+		return fmt.Errorf("a drift of %g ppm: want 0 to 3000", c.DriftPPM)
+	case c.References != nil && len(c.References) != c.Nodes:
+		return fmt.Errorf("%d reference entries for %d nodes: want one each", len(c.References), c.Nodes)
+	case c.Oscillators != nil && (len(c.Oscillators) != c.Nodes || slices.Max(c.Oscillators) > Rubidium):
+		return fmt.Errorf("%d oscillators for %d nodes: want one each, of a known kind", len(c.Oscillators), c.Nodes)
+	case c.ReferenceFaults < 0:
+		return errors.New("the number of wrong references must not be negative")
+	}
+	return nil
+}
+
+func (s *settings) isPeer(node int) bool { return node >= 0 && node < s.Nodes && node != s.Self }
+
+func (s *settings) holds(node int) ReferenceKind {
+	if s.holders == 0 {
+		return NoReference
+	}
+	return s.References[node]
+}
+
+// maxBase leaves room to slew to a reference with every oscillator at its limit.
+func (s *settings) maxBase() float64 { return s.rateRange + maxReferenceSlew }
+
+// slowest stretches a time constant to what the exchange rate can support.
+func (s *settings) slowest(timeConstant float64) float64 {
+	return max(timeConstant, 1.5*(s.Interval+s.MaxDelay).Seconds())
+}
+
+// pairing is what is assumed of a path between two kinds of oscillator.
+func (s *settings) pairing(ours, theirs Oscillator, hardware bool) pairing {
+	a, b := ours.envelope(), theirs.envelope()
+	with := pairing{
+		stamps: &hardwareStamps, spacing: s.Interval.Seconds() / 2, rateRange: s.rateRange,
+		parting: a.fastest + b.fastest, wander: a.wander + b.wander, baseline: min(a.baseline, b.baseline),
+	}
+	if !hardware {
+		with.stamps = &softwareStamps
+	}
+	return with
+}
+
+// pull is the fastest, in ppb a second, that a node with this limit on its slew changes its rate.
+func (s *settings) pull(maxSlew float64) float64 {
+	if s.holders > 0 {
+		return maxSlew / 5
+	}
+	return maxSlew / 25
+}

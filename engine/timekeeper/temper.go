@@ -1,0 +1,64 @@
+package timekeeper
+
+import (
+	"math"
+	"time"
+
+	"github.com/pulseapp/pulseapp/internal/timebase"
+)
+
+const (
+	// probation is how long an oscillator that left its envelope is taken for a crystal.
+	probation = time.Hour
+	// calming is how long a node must have been by its goal before it promises to stay by its flywheel.
+	calming = 10 * time.Second
+	// settling is how long after a lock the clock may still be closing an offset of its own.
+	settling = 20 * time.Second
+	// haste is how many times faster than usual a node steers while far from its references.
+	haste = 10
+	// hasteBeyond is that distance, in seconds at the usual slew.
+	hasteBeyond = 200
+)
+
+// temper judges how much a node can promise of its clock.
+type temper struct {
+	// unsteady is set for the probation after a breach of the oscillator's envelope.
+	unsteady bool
+	breach   stopwatch
+	// near runs while the goal is near, and restless while the paths show the oscillator moving.
+	near, restless stopwatch
+	hasty          bool
+}
+
+// kind is what an oscillator counts as.
+func (t *temper) kind(declared Oscillator) Oscillator {
+	if t.unsteady {
+		return Crystal
+	}
+	return declared
+}
+
+// watch looks for a breach of the envelope: a flywheel that runs away though it
+// learns, or more wander on the paths to more than f peers than the kinds can make.
+// It needs a quorum, and a clock that has settled.
+func (t *temper) watch(now timebase.Local, v view, e *envelope) {
+	most := 100 * (e.wander + e.jump*e.jump + e.fastest*e.fastest)
+	t.restless.keep(v.count(func(s *sighting) bool { return s.wander > most && s.flags&Unsteady == 0 }) > v.faults, now)
+	// At the fastest change of rate, the lead settles at pace² times that.
+	pace := e.baseline / 4
+	if t.restless.past(calming, now) || math.Abs(v.own().lead) > 2*e.slack+2*e.fastest*pace*pace {
+		t.breach.start(now)
+	}
+}
+
+// weigh takes the distance to the goal, and the difference from its rate.
+func (t *temper) weigh(now timebase.Local, locked bool, offset, rate, maxSlew float64, e *envelope) {
+	t.unsteady = t.breach.recent(probation, now)
+	if locked {
+		t.near.keep(within(offset, e.slack/2) && within(rate, maxSlew/2), now)
+		// Haste ends only near the goal, where the usual pull can still brake.
+		t.hasty = !within(offset, hasteBeyond*maxSlew) || !within(rate, 10*maxSlew) || t.hasty && !(within(offset, maxSlew) && within(rate, maxSlew/2))
+	}
+}
+
+func (t *temper) calm(now timebase.Local) bool { return !t.unsteady && t.near.past(calming, now) }
