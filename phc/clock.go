@@ -58,6 +58,8 @@ type Info struct {
 	Driver       string
 	MaxAdjustPPB float64
 	CrossStamp   string // for people: how the clock is related to host time
+	// HidesResets is set if the driver may reset the clock, and put the time back almost right.
+	HidesResets bool
 }
 
 // Sample is one instant on three clocks.

@@ -58,6 +58,7 @@ func (c *hardware) describe(index int) {
 	c.info = Info{
 		Name: devicePath(index), Index: index, Driver: c.profile.name,
 		MaxAdjustPPB: float64(c.caps.Max_adj), CrossStamp: c.stamper.method.String(),
+		HidesResets: c.profile.restoresTime || !c.known,
 	}
 	if iface := c.options.Interface; iface != "" {
 		if own, _ := k.ClockOf(iface); own == index {

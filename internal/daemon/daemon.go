@@ -20,6 +20,7 @@ import (
 	"github.com/pulseapp/pulseapp/internal/hostclock"
 	"github.com/pulseapp/pulseapp/internal/leap"
 	"github.com/pulseapp/pulseapp/internal/monitor"
+	"github.com/pulseapp/pulseapp/internal/state"
 	"github.com/pulseapp/pulseapp/internal/timebase"
 	"github.com/pulseapp/pulseapp/internal/version"
 	"github.com/pulseapp/pulseapp/phc"
@@ -58,6 +59,10 @@ type node struct {
 	steward *pps.Steward
 	loop    *engine.Loop
 
+	// saved is what the state file holds, and look asks whether that is still good.
+	saved state.State
+	look  chan struct{}
+
 	// standing holds the warnings that last the whole run; warnings, all of them.
 	standing []string
 	warnings atomic.Pointer[[]string]
@@ -66,7 +71,7 @@ type node struct {
 // Run runs a node until ctx ends. However it returns, the pins are off and
 // nothing stays attached.
 func Run(ctx context.Context, cfg config.Node, hooks Hooks, logTo io.Writer) (err error) {
-	n := &node{cfg: cfg, started: time.Now()}
+	n := &node{cfg: cfg, started: time.Now(), look: make(chan struct{}, 1)}
 	if n.member, err = loadMember(cfg); err != nil {
 		return ConfigError{err}
 	}
@@ -138,7 +143,8 @@ func (n *node) build(hooks Hooks) (core.Machine, error) {
 	cfg := n.core
 	cfg.PTPShape = n.link.Info().PTPShape
 	cfg.Time.MaxAdjustPPB = n.clock.Info().MaxAdjustPPB
-	cfg.Time.FrequencyPPB, cfg.Time.HasFrequency = n.loadFrequency()
+	n.saved, cfg.Time.HasFrequency = n.loadState()
+	cfg.Time.FrequencyPPB, cfg.Time.Checkpoint = n.saved.FrequencyPPB, n.saved.Checkpoint
 	now := n.clock.Oscillator().Local(hostclock.Now())
 	if hooks.Build != nil {
 		return hooks.Build(cfg, n.loop.Output(), now)
@@ -172,7 +178,7 @@ func (n *node) serve(ctx context.Context, machine core.Machine) error {
 	var helpers sync.WaitGroup
 	helpers.Go(func() { n.loop.Events(n.logEvent) })
 	helpers.Go(func() { n.watch(ctx, consumers.Warnings) })
-	helpers.Go(func() { n.keepFrequency(ctx) })
+	helpers.Go(func() { n.keepState(ctx) })
 	err = n.loop.Run(ctx, machine, engine.Options{
 		Link: n.link, Clock: n.steward, Local: n.clock.Oscillator().Local, CPU: n.cpu, Spin: n.cfg.Loop.Spin,
 	})

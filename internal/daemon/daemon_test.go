@@ -47,7 +47,8 @@ func TestOnlyThisClocksOwnSoundStateFileIsBelieved(t *testing.T) {
 		if err := c.prepare(); err != nil {
 			t.Fatal(err)
 		}
-		ppb, ok := n.loadFrequency()
+		saved, ok := n.loadState()
+		ppb := saved.FrequencyPPB
 		if ok != c.believed || ok && ppb != 1234 || strings.Contains(logged.String(), "WARN") != c.say {
 			t.Errorf("%s: got %v, %v, and logged %q", c.name, ppb, ok, &logged)
 		}

@@ -77,6 +77,7 @@ func (n *node) logEvent(e core.Event) {
 	case core.Beat:
 		n.log.Debug("beat", at)
 	case core.Entered:
+		n.lookAtState()
 		say := n.log.Warn
 		if e.State == timekeeper.Locked {
 			say = n.log.Info

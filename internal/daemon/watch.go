@@ -8,10 +8,12 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
+	"github.com/pulseapp/pulseapp/internal/state"
 	"github.com/pulseapp/pulseapp/internal/status"
 )
 
-const watchInterval = time.Second
+const watchInterval = state.LookInterval
 
 // watch gathers the warnings, logs each when it appears, and tells systemd that
 // the loop still turns.
@@ -22,8 +24,9 @@ func (n *node) watch(ctx context.Context, downstream func() []string) {
 	defer ticker.Stop()
 	var known []string
 	for {
+		n.lookAtState()
 		now := n.status()
-		warnings := slices.Concat(n.standing, n.link.Check(), n.steward.Warnings(), downstream(), peerWarnings(now.Peers))
+		warnings := slices.Concat(n.standing, n.link.Check(), n.steward.Warnings(), downstream(), peerWarnings(now.Peers), clockWarnings(n.loop.Snapshot().Time))
 		n.table.Store(n.leaps.Table())
 		if warning := n.table.Load().Warning(time.Now()); warning != "" {
 			warnings = append(warnings, warning)
@@ -54,6 +57,16 @@ func peerWarnings(peers []status.Peer) (warnings []string) {
 		case !peer.Reachable && peer.AuthFailures > 0:
 			warnings = append(warnings, fmt.Sprintf("frames from the address of %q fail authentication; compare the public keys in its cluster file with ours", peer.Name))
 		}
+	}
+	return warnings
+}
+
+func clockWarnings(clock timekeeper.Status) (warnings []string) {
+	if clock.Unsteady {
+		warnings = append(warnings, "the oscillator moves more than its kind in the cluster file allows, and is taken for a crystal; shield it from draughts, or correct the file")
+	}
+	if clock.Waiting > 0 {
+		warnings = append(warnings, "a member that is out of touch may still be pulsing, so this node will not step or lock on a new time until that holdover has run out; reconnect the member, or wait")
 	}
 	return warnings
 }

@@ -7,6 +7,8 @@ import (
 	"runtime"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pulseapp/pulseapp/internal/hostclock"
 )
 
 var errForeign = errors.New("not a pulseapp interval file")
@@ -30,7 +32,7 @@ func Open(path string) (*Reader, error) {
 	runtime.AddCleanup(r, func(memory []byte) { _ = unix.Munmap(memory) }, memory)
 	defer runtime.KeepAlive(r)
 
-	switch own := clockEpoch(); {
+	switch own := hostclock.Epoch(); {
 	case r.page.version != version:
 		return nil, fmt.Errorf("%s: the file is of format %d, and this program reads format %d; build it with the node's release", path, r.page.version, version)
 	case own != 0 && r.page.epoch != 0 && r.page.epoch != own:

@@ -4,13 +4,12 @@
 package shm
 
 import (
-	"bytes"
 	"encoding/binary"
-	"hash/fnv"
 	"math"
-	"os"
 	"sync/atomic"
 	"unsafe"
+
+	"github.com/pulseapp/pulseapp/internal/hostclock"
 )
 
 const (
@@ -49,7 +48,7 @@ func pageOf(memory []byte) *page { return (*page)(unsafe.Pointer(&memory[0])) }
 
 func header() []byte {
 	data := binary.NativeEndian.AppendUint64([]byte(magic), version)
-	data = binary.NativeEndian.AppendUint64(data, clockEpoch())
+	data = binary.NativeEndian.AppendUint64(data, hostclock.Epoch())
 	return append(data, make([]byte, size-len(data))...)
 }
 
@@ -72,18 +71,4 @@ func (p *page) load(r *Record) bool {
 	r.Rate, r.Growth = math.Float64frombits(p.rate.Load()), math.Float64frombits(p.growth.Load())
 	r.LeastOffset, r.MostOffset = p.leastOffset.Load(), p.mostOffset.Load()
 	return before&1 == 0 && p.sequence.Load() == before
-}
-
-// clockEpoch identifies the zero of this process's CLOCK_MONOTONIC_RAW, which
-// another boot or another time namespace would move. It is 0 if that is unknown.
-func clockEpoch() uint64 {
-	boot, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	if err != nil {
-		return 0
-	}
-	// A kernel without time namespaces has no such file, for any process.
-	offsets, _ := os.ReadFile("/proc/self/timens_offsets")
-	hash := fnv.New64a()
-	hash.Write(bytes.Join([][]byte{boot, offsets}, nil))
-	return hash.Sum64()
 }

@@ -1,5 +1,5 @@
-// Package state keeps what a node has learnt across a restart. It is only ever a
-// head start: a node must run, and recover, without it.
+// Package state keeps what a node has learnt and promised across a restart. A
+// node must run, and recover, without it.
 package state
 
 import (
@@ -10,6 +10,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/textfile"
 )
 
@@ -21,12 +22,18 @@ type State struct {
 	// ignores a state that belongs to another.
 	Clock        string  `toml:"clock"`
 	FrequencyPPB float64 `toml:"frequency_ppb"`
+
+	// Epoch identifies the zero of the local time in Checkpoint, and is empty if that is unknown.
+	Epoch      string                `toml:"-"`
+	Checkpoint timekeeper.Checkpoint `toml:"-"`
 }
 
 type file struct {
 	Version int `toml:"version"`
 	State
 	Checksum string `toml:"checksum"`
+	// Resume has a checksum of its own, since the first release knows nothing of it.
+	Resume *resume `toml:"resume,omitempty"`
 }
 
 // checksum covers the values, not their spelling.
@@ -66,6 +73,12 @@ func decode(text string) (State, error) {
 	case f.Checksum != f.checksum():
 		return State{}, errors.New("the checksum does not match")
 	}
+	if f.Resume != nil {
+		if f.Resume.Checksum != f.Resume.checksum() {
+			return State{}, errors.New("the checksum of [resume] does not match")
+		}
+		f.Epoch, f.Checkpoint = f.Resume.Epoch, f.Resume.checkpoint()
+	}
 	return f.State, f.check()
 }
 
@@ -74,9 +87,9 @@ func Save(path string, s State) error {
 	if err := s.check(); err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
-	body, err := toml.Marshal(file{version, s, s.checksum()})
+	body, err := toml.Marshal(file{version, s, s.checksum(), resumeOf(s)})
 	if err != nil {
 		return err
 	}
-	return textfile.Replace(path, append([]byte("# Written by pulseapp. It is safe to delete.\n"), body...), 0o644)
+	return textfile.Replace(path, append([]byte("# Written by pulseapp. Without it, the next start takes its time from the system clock.\n"), body...), 0o644)
 }

@@ -31,7 +31,9 @@ type node struct {
 	wakeAt  time.Duration // the core's deadline
 	alarmAt time.Duration // the wake-up in the queue, which is no later
 	stamps  []transmitStamp
-	grader  downstream.Grader
+
+	stateFile stateFile
+	grader    downstream.Grader
 
 	frozen      bool
 	frozenUntil time.Duration
@@ -77,12 +79,7 @@ func (n *node) config() core.Config {
 // boot starts the process. Only a node that is to turn carries an adversary's code.
 func (n *node) boot() error {
 	cfg := n.config()
-	if n.machine != nil && !n.lying && n.w.random.IntN(2) == 0 {
-		// The state file is written now and then, so half of all restarts find one.
-		if status := n.status(); status.Time.State == timekeeper.Locked {
-			cfg.Time.FrequencyPPB, cfg.Time.HasFrequency = status.Time.FrequencyPPB, true
-		}
-	}
+	n.stateFile.restore(&cfg.Time)
 	n.kill()
 	n.clock.takeOver()
 	var err error
@@ -155,6 +152,7 @@ func (n *node) advance() {
 		n.stamps = n.stamps[:copy(n.stamps, n.stamps[asked:])]
 		deadline = n.machine.Advance(now)
 	}
+	n.keepState()
 	// The next poll brings another turn in any case.
 	n.wakeAt = max(n.cpu.when(int64(min(deadline, now.Add(2*pollInterval)))), n.w.now+1)
 	if n.wakeAt < n.alarmAt || n.alarmAt <= n.w.now {
@@ -234,6 +232,9 @@ func (n *node) Command(command device.Command) { n.clock.enqueue(command) }
 // Event implements core.Output.
 func (n *node) Event(e core.Event) {
 	now, history := n.w.now, &n.w.trace.Nodes[n.number]
+	if e.Kind == core.Entered {
+		n.stateFile.lookAt = now
+	}
 	switch {
 	case now < 0 || n.lying:
 	case e.Kind == core.Beat:

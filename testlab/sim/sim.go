@@ -20,6 +20,8 @@ import (
 type Options struct {
 	// Plan replaces the plan that follows from the scenario, for negative controls.
 	Plan *beat.Plan
+	// NoStateFile makes every restart a first start, for negative controls.
+	NoStateFile bool
 	// BeatOnly judges the beat alone, and ends the run without waiting for the clocks.
 	BeatOnly bool
 	// Beats, if set, ends a run once that many beats were in step, at least three.
@@ -133,7 +135,7 @@ func newTrial(s scenario.Scenario, opts Options) (*trial, error) {
 
 func (t *trial) run(ctx context.Context, seed uint64) (outcome *Outcome, err error) {
 	replay := fmt.Sprintf("%s --seed %d", t.command, seed)
-	if t.opts.Plan != nil || !t.scenario.Repeatable() {
+	if t.opts.Plan != nil || t.opts.NoStateFile || !t.scenario.Repeatable() {
 		replay += "  # and what the test sets in code"
 	}
 	defer func() {
