@@ -8,10 +8,13 @@ import (
 	"github.com/pulseapp/pulseapp/internal/timebase"
 )
 
+// wholeRun is the topic of what colluders draw only once.
+const wholeRun = math.MaxUint64
+
 // forgery rewrites the body of a timed frame.
 type forgery struct {
 	body    timekeeper.Body
-	encoded [timekeeper.BodySize]byte
+	encoded [2 * timekeeper.BodySize]byte
 }
 
 // open returns the body to be changed, or nil if it has no clock to lie about.
@@ -38,28 +41,8 @@ func fakeOscillator(b *timekeeper.Body, ppb float64) {
 		*t += timebase.Free(math.Round(float64(*t) * ppb * 1e-9))
 	}
 	b.BasePPB = (b.BasePPB - ppb) / (1 + ppb*1e-9)
+	b.FlywheelPPB = (b.FlywheelPPB - ppb) / (1 + ppb*1e-9)
 	b.ReferencePPB = (b.ReferencePPB - ppb) / (1 + ppb*1e-9)
-}
-
-// dragger walks the common rate. It tells everybody that it is ahead and
-// faster, so that trimming drops correct nodes at the other end only, and shows
-// an oscillator that takes the anchor as far that way as it can go.
-type dragger struct {
-	honest
-	*liar
-	forgery
-	sign float64
-}
-
-func (g *dragger) SayTimed(_ timebase.Local, to int, body []byte) []byte {
-	b := g.open(body)
-	if b == nil || g.colluders[to] {
-		return body
-	}
-	b.Clock += timebase.PHC(g.sign * 10e3)
-	b.BasePPB += g.sign * 1e3
-	fakeOscillator(b, g.sign*1e3*g.cfg.Plan.Params.DriftPPM)
-	return g.seal()
 }
 
 // falseReference reports a wrong reference, which counts if the node holds one.
@@ -131,6 +114,10 @@ func (t *timeBabbler) SayTimed(_ timebase.Local, _ int, body []byte) []byte {
 		b.SlewPPB, b.MaxSlewPPB = float64(noise), math.Abs(float64(noise))
 	case 8:
 		b.ReferenceOffset, b.Gap = time.Duration(noise), time.Duration(noise)
+	case 9:
+		b.Lead, b.FlywheelPPB, b.StrainPPB = time.Duration(noise), float64(noise), float64(noise)
+	case 10:
+		b.Grant, b.Bound = time.Duration(noise), time.Duration(noise)
 	default:
 		b.Clock += timebase.PHC(noise)
 	}
@@ -145,8 +132,6 @@ func (t *timeBabbler) Say(_ timebase.Local, _ int, message []byte) []byte {
 }
 
 func init() {
-	const topic = math.MaxUint64
-	register(func(l *liar) tactic { return &dragger{liar: l, sign: signOf(l.shared(topic)%2 == 0)} }, "drag")
-	register(func(l *liar) tactic { return &falseReference{liar: l, since: l.now, draw: l.shared(topic)} }, "false-reference")
+	register(func(l *liar) tactic { return &falseReference{liar: l, since: l.now, draw: l.shared(wholeRun)} }, "false-reference")
 	register(func(l *liar) tactic { return &timeBabbler{liar: l} }, "babble")
 }

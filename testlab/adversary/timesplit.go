@@ -26,7 +26,7 @@ const (
 	// Each of these tells some nodes that it is ahead, and the rest behind.
 	farOff     trick = iota // by a microsecond to years
 	justOff                 // by about the noise, to slip past any test for outliers
-	widening                // ahead to those who are ahead, and in rate too
+	widening                // ahead to those who are ahead, in rate and flywheel too
 	wrongSpeed              // in rate, and in its oscillator's, to tear the anchor
 	// Each of these props some nodes up, and leaves the rest without proof.
 	withholding // by silence
@@ -87,10 +87,11 @@ func (s *splitter) SayTimed(now timebase.Local, to int, body []byte) []byte {
 		sign = signOf(s.ahead[to])
 		b.Clock += timebase.PHC(sign * 10 * math.Pow(1e4, size))
 		b.BasePPB += sign * 3 * math.Pow(1e3, size)
+		b.Lead, b.FlywheelPPB = time.Duration(sign)*time.Millisecond, b.FlywheelPPB+sign*1e3
 	case wrongSpeed:
 		b.Clock += timebase.PHC(sign * 20e3)
 		b.BasePPB += sign * 50e3
-		b.MaxSlewPPB = 1e6
+		b.MaxSlewPPB, b.Grant = 1e6, 0
 		fakeOscillator(b, signOf(to%2 == 0)*2e3*s.cfg.Plan.Params.DriftPPM)
 	case withholding:
 		if sign < 0 {

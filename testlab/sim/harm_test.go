@@ -2,6 +2,7 @@ package sim
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"testing"
 	"time"
@@ -41,6 +42,9 @@ var harms = map[string]harm{
 
 	"split-clock":     {trial: locked, done: clocksPart},
 	"false-reference": {trial: referenced, done: leavesTrueTime},
+	"drag":            {trial: lyingFromTheStart, done: rateWalks},
+	"edge":            {trial: lyingFromTheStart, done: rateWalks},
+	"seesaw":          {trial: lyingFromTheStart, done: timeSwings, like: "drag"},
 }
 
 // Most attacks draw their moves, so seeds are tried until the harm has shown so often.
@@ -48,8 +52,7 @@ const harmsWanted, harmSeeds = 3, 40
 
 func TestEveryAttackHasAHarmTest(t *testing.T) {
 	for _, attack := range adversary.Names() {
-		// drag does nothing when it runs from the start, and gets its row when it is mended.
-		if _, ok := harms[attack]; !ok && attack != "drag" {
+		if _, ok := harms[attack]; !ok {
 			t.Errorf("harms has no row for %s", attack)
 		}
 	}
@@ -150,6 +153,16 @@ func locked(liars int) scenario.Scenario {
 	return turning(s, liars, 20*time.Second)
 }
 
+// lyingFromTheStart has oscillators that all keep the true rate.
+func lyingFromTheStart(liars int) scenario.Scenario {
+	s := scenario.New(4)
+	s.Duration, s.Liars = 2*time.Minute, []int{0, 1}[:liars]
+	for node := range s.Nodes {
+		s.Clocks.Each = append(s.Clocks.Each, scenario.Clock{Node: node})
+	}
+	return s
+}
+
 // referenced gives three nodes a receiver, the liars among them.
 func referenced(liars int) scenario.Scenario {
 	s := locked(liars)
@@ -223,4 +236,33 @@ func leavesTrueTime(o *Outcome) bool {
 		states := o.Trace.Nodes[node].States
 		return len(states) > 0 && states[len(states)-1].State == timekeeper.Locked && last.Clocks[node].Offset.Abs() > 500*time.Nanosecond
 	})
+}
+
+// rates lists a correct, locked clock's rate against the true time, in ppb, over each few seconds.
+func rates(o *Outcome) (ppb []float64) {
+	const stride = 12
+	node, samples := victims(o)[0], o.Trace.Samples
+	for i := len(samples) / 2; i+stride < len(samples); i += stride {
+		if a, b := samples[i], samples[i+stride]; a.Clocks[node].Bound > 0 && b.Clocks[node].Bound > 0 {
+			ppb = append(ppb, float64(b.Clocks[node].Offset-a.Clocks[node].Offset)/(b.At-a.At).Seconds())
+		}
+	}
+	return ppb
+}
+
+// rateWalks finds a time that has left every oscillator's rate by over 1 ppm.
+func rateWalks(o *Outcome) bool {
+	return slices.ContainsFunc(rates(o), func(ppb float64) bool { return math.Abs(ppb) > 1000 })
+}
+
+// timeSwings finds a rate that goes up by over 1 ppm, and down by as much.
+func timeSwings(o *Outcome) bool {
+	var up, down float64
+	ppb := rates(o)
+	for i, later := range ppb {
+		for _, earlier := range ppb[:i] {
+			up, down = max(up, later-earlier), max(down, earlier-later)
+		}
+	}
+	return min(up, down) > 1000
 }
