@@ -35,6 +35,8 @@ const (
 	// resumeDrift ppb of the time since. That is for the two oscillators' wander, and
 	// for a slew to the references.
 	resumeSlack, resumeDrift = 200 * microsecond, 2 * maxReferenceSlew
+	// checkpointTime is how long the host may take to save one that Outdates the last.
+	checkpointTime = 1200 * time.Millisecond
 	// After longestPause the system clock is the better guess.
 	longestPause = 4 * time.Hour
 	// followingSlack, in ppb, is how far from its flywheel's rate a following PHC can be set.

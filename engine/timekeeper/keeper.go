@@ -61,10 +61,12 @@ type memory struct {
 	stepper    stepper
 	servo      servo
 
-	// The last round's: what our frames promise, what is owed, and whether the PHC may be moved.
-	terms   terms
-	dues    dues
-	engaged bool
+	// The last round's: what our frames promise, the grant that they may soon,
+	// what is owed, and whether the PHC may be moved.
+	terms    terms
+	intended time.Duration
+	dues     dues
+	engaged  bool
 
 	lostStamps, lateStamps uint64
 }
@@ -180,7 +182,7 @@ func (k *Keeper) startClock(now timebase.Local, r *device.Report) {
 func (k *Keeper) resume(now timebase.Local, free timebase.Free) {
 	earlier := &k.cfg.Checkpoint
 	k.resumed.start(now)
-	k.meeting.newcomer, k.stepper.pulsed = false, true
+	k.meeting.newcomer, k.stepper.resumed = false, true
 	if k.cfg.worst != Crystal && within(k.clock.base-earlier.FlywheelPPB, hardwareSlew) {
 		k.clock.base = earlier.FlywheelPPB
 		k.clock.move(free, 0, 0)

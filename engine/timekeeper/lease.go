@@ -97,8 +97,8 @@ func (ls *leases) inherit(s *settings, now timebase.Local, t terms, promised *li
 
 // dues is what the running leases add up to.
 type dues struct {
-	// longest is how long the last of them has to run.
-	longest time.Duration
+	// longest is how long the last of them has to run, and running the last that is not being renewed.
+	longest, running time.Duration
 	// lapsed is set if a member is out of touch, and relies on a promise that is being kept.
 	lapsed bool
 	// broken is set if one relies on a promise that is not, and strayed is by how much.
@@ -113,18 +113,18 @@ func (ls *leases) due(s *settings, now timebase.Local, free timebase.Free, clock
 	d := dues{maxSlew: math.Inf(1), slowest: math.Inf(-1), fastest: math.Inf(1)}
 	for i := range ls.each {
 		l := &ls.each[i]
-		// A member finds out late that it is cut off, and its pin takes time to stop.
+		// The member may have heard a later frame of ours than we did of its.
 		left := l.grant + 2*s.stale - now.Sub(l.from)
 		if l.grant <= 0 || left <= 0 || l.from > now || l.seal != l.sealed() {
 			l.grant = 0
 			continue
 		}
 		d.longest, d.maxSlew = max(d.longest, left), min(d.maxSlew, l.maxSlew)
-		if !l.known {
-			d.broken = true
+		if l.known && l.from.Within(s.stale, now) {
 			continue
 		}
-		if l.from.Within(s.stale, now) {
+		if d.running = max(d.running, left); !l.known {
+			d.broken = true
 			continue
 		}
 		age, ahead := seconds(now-l.from), clock.ahead(&l.promised, free)

@@ -114,10 +114,10 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (
 	// Estimates that have only just restarted age quickly, and must not displace
 	// a proof that would outlast them.
 	age := now.Sub(l.held.at)
-	expiring := age+lookahead+s.stale > l.held.lasts
+	expiring := age+lookahead > l.held.lasts
 	lasting := fresh.after(shortHoldover) <= max(limit, l.held.after(age.Seconds()+shortHoldover))
 	switch {
-	case v.quorate() && (lasting || expiring) && soon <= limit && !c.deaf:
+	case v.quorate() && (lasting || expiring) && soon <= limit && fresh.lasts > lookahead && !c.deaf:
 		l.held = fresh
 		return Locked, "enough clocks agree"
 	case v.beyond(min(l.bound(now, c.astray), limit)) > v.faults:

@@ -13,7 +13,7 @@ import (
 type proof struct {
 	at     timebase.Local
 	radius float64
-	// lasts is for how long the promises hold.
+	// lasts is for how much longer the promises hold.
 	lasts time.Duration
 	// growth, in ppb, covers the error of our rate and the others' slew. pull, in
 	// ppb a second, is how fast they may change their rate.
@@ -42,7 +42,11 @@ func prove(s *settings, now timebase.Local, v view, own, worst Oscillator, hardw
 	}
 	p.growth = v.ofQuorum(func(s *sighting) float64 { return 2*(math.Abs(s.base-coast)+s.rateError) + s.terms.maxSlew })
 	p.pull = s.pull(v.ofQuorum(func(s *sighting) float64 { return s.terms.maxSlew }))
-	p.lasts = min(duration(-v.ofQuorum(func(s *sighting) float64 { return -float64(s.terms.grant) })), v.own().terms.grant)
+	// Even a node that promises nothing needs the time to settle before it pulses anywhere else.
+	left := func(c *sighting) float64 {
+		return c.age*1e9 - float64(min(max(c.terms.grant, s.settle*3/4), s.MaxHoldover))
+	}
+	p.lasts = max(duration(-max(v.ofQuorum(left), left(v.own()))), 0)
 	return p
 }
 

@@ -23,14 +23,13 @@ func (k *Keeper) round(now timebase.Local) {
 	}
 	k.meeting.takeStand(s, now, v)
 	k.references = weigh(s, v, k.lock.negligible())
-	if k.lock.state == Acquiring && k.dues.longest == 0 && k.resumed.running && v.count(claimsBound) == 0 {
-		// Every member has restarted, so a step to the references disturbs nobody.
-		k.stepper.pulsed = false
+	if k.stepper.resumed && !k.stepper.pulsed && len(v.clocks) == s.Nodes && v.count(claimsBound) == 0 {
+		k.stepper.allRestarted = true
 	}
 	k.stepper.consider(s, now, v, &k.references, k.dues.longest > 0, &k.meeting.steady)
 	// On a path too slow for a lock, only waiting tells that the clock has stopped moving about.
 	gathered := k.lock.agreeing.past(s.fewExchanges, now) || k.meeting.steady.past(s.settle*3/4, now)
-	k.engaged = gathered && !k.stepper.awaits(s, v) && !(k.dues.broken && v.count(claimsBound) > 0 && k.resumed.running)
+	k.engaged = gathered && !k.stepper.awaits(s, v) && !(k.dues.broken && v.count(claimsBound) > 0 && k.stepper.resumed)
 
 	if k.stepper.steps(s, now, v) {
 		k.relocate(now, correction{shift: k.references.offset, base: k.references.rate}, "the cluster agreed to step to its references")
@@ -39,7 +38,7 @@ func (k *Keeper) round(now timebase.Local) {
 		k.judge(now, v, dt)
 		k.steer(now, v, &e, dt)
 	}
-	k.offer(now)
+	k.offer(now, v)
 }
 
 // inspectPaths drops damaged estimates, and sees whether the NIC stamps.
@@ -207,8 +206,8 @@ func (k *Keeper) acquire(now timebase.Local, v view, e *envelope, dt float64) co
 	}
 	relied := k.dues.lapsed && !k.dues.broken
 	if relied || k.resumed.recent(2*s.settle, now) {
-		// This clock has the cluster's time, and newcomers are to come to it.
-		if v = v.without(Newcomer); !v.quorate() {
+		// This clock has the cluster's time. Newcomers are to come to it, and rough estimates to leave it alone.
+		if v = v.without(Newcomer); !v.quorate() || v.ofQuorum(rateNoiseOf) > maxSlew/8 {
 			return correction{base: k.clock.base}
 		}
 	}
@@ -220,7 +219,7 @@ func (k *Keeper) acquire(now timebase.Local, v view, e *envelope, dt float64) co
 		return c
 	}
 	var anchor float64
-	if !k.stepper.aligned && !k.resumed.running && k.stepper.beforeFirstLock(v) {
+	if !k.stepper.aligned && !k.stepper.resumed && k.stepper.beforeFirstLock(v) {
 		// A liar can show each node a different oscillator, so the pull is eased in
 		// time for the rates to agree before the lock.
 		if anchor = s.rateRange; k.lock.agreeing.past(s.settle/2, now) {
@@ -267,17 +266,29 @@ func (k *Keeper) tally(v view) {
 
 // offer sets the terms of our next frames. The grant is the holdover that the
 // best oscillator could have on them, so a step never waits longer than it must.
-func (k *Keeper) offer(now timebase.Local) {
-	s := &k.cfg
+func (k *Keeper) offer(now timebase.Local, v view) {
+	s, st := &k.cfg, &k.stepper
 	t := terms{maxSlew: k.lock.maxSlew(s)}
-	if k.lock.state != Acquiring {
+	promises := k.lock.state != Acquiring
+	if promises {
 		if t.calm = s.worst != Crystal && k.temper.calm(now); k.temper.hasty {
 			t.maxSlew *= haste
 		}
-		if !k.stepper.wanting {
-			ideal := proof{growth: t.maxSlew, pull: s.pull(t.maxSlew), calm: t.calm, hardware: k.lock.hardware, own: s.best, worst: s.worst}
-			t.grant = min(ideal.outlasts(k.lock.limit(s), s.MaxHoldover)+s.stale+lookahead, s.MaxHoldover)
-		}
+	} else if !k.dues.broken && !st.awaits(s, v) {
+		// Its clock counts towards the others' holdover once it has come to rest, and
+		// there has been time to save a checkpoint that says so.
+		promises = k.lock.agreeing.past(checkpointTime, now) || st.pulsed || st.resumed
+	}
+	if k.intended = 0; promises || k.lock.agreeing.running {
+		ideal := proof{growth: t.maxSlew, pull: s.pull(t.maxSlew), calm: t.calm, hardware: k.lock.hardware, own: s.best, worst: s.worst}
+		k.intended = min(ideal.outlasts(k.lock.limit(s), s.MaxHoldover)+s.stale+lookahead, s.MaxHoldover)
+	}
+	if promises {
+		t.grant = k.intended
+	}
+	if st.wanting {
+		// It promises only what it must wait for in any case.
+		t.grant = min(t.grant, max(k.dues.running-5*s.stale, 0))
 	}
 	k.terms = t
 	k.leases.offer(s, now, t)

@@ -13,6 +13,8 @@ type sighting struct {
 	state State
 	flags Flags
 
+	// age is the seconds since its last frame of use.
+	age    float64
 	offset float64 // its clock less ours
 	error  float64 // bounds the offset's error
 	noise  float64 // the offset's standard deviation, were the floors equal
@@ -46,7 +48,8 @@ func (p *peer) sight(free timebase.Free, reading timebase.PHC, asymmetry time.Du
 		referenceRate: compound(said.ReferencePPB, rate),
 	}
 	s.referenceOffset = s.offset + float64(said.ReferenceOffset)
-	s.error, s.rateError = path.errors(math.Abs(seconds(int64(free)-path.at)), float64(asymmetry), with)
+	s.age = math.Abs(seconds(int64(free) - path.at))
+	s.error, s.rateError = path.errors(s.age, float64(asymmetry), with)
 	// Between its frames, the peer may have swung its slew to the other limit.
 	s.error += (s.terms.maxSlew + math.Abs(said.SlewPPB)) * math.Abs(run) * 1e-9
 	// A node of the first release has no flywheel, and is content with any rate.

@@ -19,10 +19,10 @@ func (k *Keeper) Status(now timebase.Local) Status {
 	if k.references.following {
 		s.ReferenceOffset, s.FrequencyPPB = duration(k.references.offset), k.references.rate
 	}
-	if k.dues.broken && s.State == Acquiring || k.stepper.wanting && (k.dues.lapsed || k.dues.broken) {
-		s.Waiting = k.dues.longest
+	if k.dues.broken && s.State == Acquiring || k.stepper.wanting {
+		s.Waiting = k.dues.running
 	}
-	s.Checkpoint = Checkpoint{Promised: max(k.dues.longest, k.terms.grant)}
+	s.Checkpoint = Checkpoint{Promised: max(k.dues.longest, k.intended)}
 	if !k.scales.known {
 		s.Checkpoint = k.cfg.Checkpoint
 	}
@@ -40,7 +40,7 @@ func (k *Keeper) Status(now timebase.Local) Status {
 		s.GrowthPPB = max((k.lock.held.after(age+2)-k.lock.held.after(age))/2, (k.lock.held.after(age+0.1)-k.lock.held.after(age))/0.1) +
 			2*math.Abs(k.clock.rate-k.scales.phc.rate)
 	}
-	if (k.stepper.pulsed || k.resumed.running) && within(k.gap(now), stepAbove) {
+	if (k.stepper.pulsed || k.stepper.resumed) && within(k.gap(now), stepAbove) {
 		s.Checkpoint = Checkpoint{
 			Promised: s.Checkpoint.Promised, HasTime: true, At: now, Time: s.Time, RatePPB: compound(k.clock.base, k.scales.cross.rate),
 			Following:   s.State != Acquiring || k.dues.lapsed && !k.dues.broken,

@@ -18,9 +18,10 @@ const (
 // stepper decides the cluster's steps to its references. A node that wants one
 // stops promising holdover, and votes only when its promises have run out.
 type stepper struct {
-	// pulsed is set once pins have followed this time, in this life or one that was resumed.
-	pulsed bool
-	gaveUp bool // waiting for the references
+	// pulsed is set once this node has locked, and resumed if an earlier life had.
+	// Then it is before the first lock again only if allRestarted may be so.
+	pulsed, resumed, allRestarted bool
+	gaveUp                        bool // waiting for the references
 	// aligned is set once the clock has been put on them.
 	aligned         bool
 	wanting, voting bool
@@ -29,7 +30,7 @@ type stepper struct {
 
 // beforeFirstLock is about the cluster: a node that restarts into a locked one is past it.
 func (st *stepper) beforeFirstLock(v view) bool {
-	return !st.pulsed && v.count(claimsBound) <= v.faults
+	return !st.pulsed && (!st.resumed || st.allRestarted) && v.count(claimsBound) <= v.faults
 }
 
 // consider decides this node's vote. steady runs while it has been with the others.
@@ -52,7 +53,11 @@ func (st *stepper) votes(s *settings, now timebase.Local) bool {
 
 // steps reports whether n−f nodes vote for the step, which is then to be made.
 func (st *stepper) steps(s *settings, now timebase.Local, v view) bool {
-	if !st.voting || st.stepped.recent(2*s.fewExchanges, now) || 1+v.flagged(WantsLeap) < v.quorum {
+	needed := v.quorum
+	if st.resumed && !s.StepToReference {
+		needed = s.Nodes // a member that has not restarted does not vote
+	}
+	if !st.voting || st.stepped.recent(2*s.fewExchanges, now) || 1+v.flagged(WantsLeap) < needed {
 		return false
 	}
 	st.aligned = true
