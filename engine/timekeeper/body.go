@@ -13,7 +13,7 @@ import (
 const BodySize = 88
 
 // termsSize is the length of the fields that HasTerms adds.
-const termsSize = 20
+const termsSize = 24
 
 const (
 	bodyVersion = 1
@@ -39,6 +39,8 @@ const (
 	HasTerms                       // Lead and the fields after it are filled in
 	Calm                           // the sender promises to stay by its flywheel
 	Unsteady                       // the sender's oscillator has left the envelope of its kind
+	Unbound                        // no member that is out of touch has a promise of the sender's
+	Released                       // the sender sees n−f nodes that are unbound
 )
 
 // Body is what a timed frame carries. Free times are the sender's, except EchoSent.
@@ -77,6 +79,8 @@ type Body struct {
 	Grant time.Duration
 	// Bound is the error bound that it claims.
 	Bound time.Duration
+	// Pull is how far ahead of its own it has lately found the others' clocks.
+	Pull time.Duration
 }
 
 // Append adds the encoded body to dst.
@@ -98,7 +102,7 @@ func (b *Body) Append(dst []byte) []byte {
 	}
 	if b.has(HasTerms) {
 		for _, x := range [...]float64{
-			float64(b.Lead), b.FlywheelPPB / ppbUnit, b.StrainPPB / ppbUnit, float64(b.Grant.Milliseconds()), float64(b.Bound),
+			float64(b.Lead), b.FlywheelPPB / ppbUnit, b.StrainPPB / ppbUnit, float64(b.Grant.Milliseconds()), float64(b.Bound), float64(b.Pull),
 		} {
 			dst = appendInt32(dst, x)
 		}
@@ -136,6 +140,7 @@ func (b *Body) Decode(src []byte) bool {
 	} else if b.has(HasTerms) {
 		b.Lead, b.FlywheelPPB, b.StrainPPB = time.Duration(number(88)), number(92)*ppbUnit, number(96)*ppbUnit
 		b.Grant, b.Bound = time.Duration(max(number(100), 0))*time.Millisecond, time.Duration(number(104))
+		b.Pull = time.Duration(number(108))
 	}
 	return b.sound()
 }

@@ -12,7 +12,9 @@ import (
 // that it had made. Its zero value is a first start.
 type Checkpoint struct {
 	// Promised is for how long after the start a member may still rely on this node.
+	// Calm is set if that includes its staying by its flywheel.
 	Promised time.Duration
+	Calm     bool
 
 	// HasTime is set if the PHC held the cluster's time. It read Time at the local
 	// time At, and gained RatePPB on local time. It must be cleared if local time
@@ -62,5 +64,6 @@ func (c *Checkpoint) keptCalm(r *device.Report, e *envelope) bool {
 // Outdates reports whether c must replace an older checkpoint at once, because a
 // restart from that one could break a promise or lose the time.
 func (c *Checkpoint) Outdates(older *Checkpoint) bool {
-	return c.HasTime != older.HasTime || c.Following != older.Following || c.Promised > older.Promised+older.Promised/8
+	return c.HasTime != older.HasTime || c.Following != older.Following || c.Calm && !older.Calm ||
+		c.Promised > older.Promised+older.Promised/8
 }

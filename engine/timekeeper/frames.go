@@ -19,7 +19,7 @@ func (k *Keeper) Timed(now timebase.Local, from int, boot uint64, body []byte, r
 	}
 	free, stale := k.scales.free(now), timebase.Free(k.cfg.stale)
 	if b.State != Holdover {
-		k.leases.renew(from, now, free, &k.clock, k.flywheel.rate)
+		k.leases.renew(from, now, free, &k.clock)
 	}
 	came := k.convert(now, received, free-stale, free)
 	if came.source == timebase.NoStamp {
@@ -123,13 +123,13 @@ func (k *Keeper) account(now timebase.Local) Body {
 	b.BasePPB, b.SlewPPB, b.MaxSlewPPB = k.clock.base, k.clock.rate-k.clock.base, k.terms.maxSlew
 	b.Gap = time.Duration(k.scales.phc.read(b.At) - b.Clock)
 	b.Lead, b.FlywheelPPB, b.StrainPPB = duration(k.flywheel.ahead(&k.clock.line, b.At)), k.flywheel.rate, k.flywheel.strain()
-	if b.Grant = k.terms.grant; b.State != Acquiring {
+	if b.Grant, b.Pull = k.terms.grant, duration(k.steering.pull); b.State != Acquiring {
 		b.Bound = duration(k.lock.bound(now, k.astray(now)))
 	}
-	newcomer := k.meeting.newcomer || k.dues.broken && b.State == Acquiring
+	newcomer := k.meeting.newcomer || k.dues.broken
 	b.Flags = HasClock | HasTerms | when(k.ownHardware, Hardware) | when(newcomer, Newcomer) |
 		when(k.meeting.standing == together && !newcomer, Together) | when(k.stepper.votes(&k.cfg, now), WantsLeap) |
-		when(k.terms.calm, Calm) | when(k.temper.unsteady, Unsteady)
+		when(k.terms.calm, Calm) | when(k.temper.unsteady, Unsteady) | when(k.dues.running == 0, Unbound) | when(k.released, Released)
 	if offset, ok := k.receiver.against(now, b.At, &k.clock); ok && k.cfg.holds(k.cfg.Self) != NoReference {
 		b.Flags |= HasReference
 		b.ReferenceOffset, b.ReferencePPB = duration(offset), k.receiver.rate

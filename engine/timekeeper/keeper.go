@@ -61,12 +61,11 @@ type memory struct {
 	stepper    stepper
 	servo      servo
 
-	// The last round's: what our frames promise, the grant that they may soon,
-	// what is owed, and whether the PHC may be moved.
-	terms    terms
-	intended time.Duration
-	dues     dues
-	engaged  bool
+	// The last round's: what our frames promise, what they may soon, and what is owed.
+	terms, intended terms
+	dues            dues
+	// released is set while nobody can be in holdover, and engaged while the PHC may be moved.
+	released, engaged bool
 
 	lostStamps, lateStamps uint64
 }
@@ -124,7 +123,7 @@ func (k *Keeper) sound(now timebase.Local) bool {
 		(!k.scales.known || inRange(k.clock.read(k.scales.free(now)))) &&
 		within(k.clock.rate-k.clock.base, haste*acquiringCreep+1) && within(k.clock.base, k.cfg.maxBase()) &&
 		k.steering.sound() && k.flywheel.sound(k.cfg.maxBase()) && k.servo.sound() &&
-		between(k.terms.maxSlew, 0, haste*acquiringCreep) && between(k.dues.strayed, 0, 1e20) && within(k.references.rate, k.cfg.maxBase())
+		between(k.terms.maxSlew, 0, haste*acquiringCreep) && within(k.references.rate, k.cfg.maxBase())
 }
 
 // Report takes a look at the device.
@@ -167,7 +166,7 @@ func (k *Keeper) startClock(now timebase.Local, r *device.Report) {
 	if !booting {
 		return
 	}
-	promised := terms{grant: min(earlier.Promised, s.MaxHoldover), maxSlew: k.lock.maxSlew(s), calm: s.worst != Crystal}
+	promised := terms{grant: min(earlier.Promised, s.MaxHoldover), maxSlew: k.lock.maxSlew(s), calm: earlier.Calm}
 	var kept *line
 	if resumes {
 		k.resume(now, start.at)
@@ -176,6 +175,7 @@ func (k *Keeper) startClock(now timebase.Local, r *device.Report) {
 		}
 	}
 	k.leases.inherit(s, now, promised, kept)
+	k.temper.offered(now, promised)
 }
 
 // resume goes on from the checkpoint. A crystal's rate is too old there, and the PHC's is taken instead.

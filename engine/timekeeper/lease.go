@@ -56,10 +56,15 @@ type leases struct {
 	// may have taken. offered runs from the last frame that had them.
 	standing terms
 	offered  stopwatch
+	// flywheel is the rate in the last frame that was calm.
+	flywheel float64
 }
 
 // offer notes the terms that our frames now carry.
-func (ls *leases) offer(s *settings, now timebase.Local, t terms) {
+func (ls *leases) offer(s *settings, now timebase.Local, t terms, flywheel float64) {
+	if t.calm {
+		ls.flywheel = flywheel
+	}
 	if t.covers(ls.standing) || !ls.offered.recent(2*s.stale, now) {
 		ls.standing = t
 		ls.offered.start(now)
@@ -70,10 +75,10 @@ func (ls *leases) offer(s *settings, now timebase.Local, t terms) {
 
 // renew is for a frame from a member that is not in holdover. The clock's line
 // is extended at the flywheel's rate if the terms are calm, else at its base rate.
-func (ls *leases) renew(node int, now timebase.Local, free timebase.Free, clock *timescale, flywheel float64) {
+func (ls *leases) renew(node int, now timebase.Local, free timebase.Free, clock *timescale) {
 	rate := clock.base
 	if ls.standing.calm {
-		rate = flywheel
+		rate = ls.flywheel
 	}
 	ls.set(node, lease{terms: ls.standing, from: now, promised: clock.turned(free, rate), known: true})
 }
@@ -101,9 +106,10 @@ type dues struct {
 	longest, running time.Duration
 	// lapsed is set if a member is out of touch, and relies on a promise that is being kept.
 	lapsed bool
-	// broken is set if one relies on a promise that is not, and strayed is by how much.
-	broken  bool
-	strayed float64
+	// calm is set if any of them is.
+	calm bool
+	// broken is set if one relies on a promise that is not.
+	broken bool
 	// The promises are kept by a slew within maxSlew, and a rate between slowest and fastest.
 	maxSlew, slowest, fastest float64
 }
@@ -119,7 +125,7 @@ func (ls *leases) due(s *settings, now timebase.Local, free timebase.Free, clock
 			l.grant = 0
 			continue
 		}
-		d.longest, d.maxSlew = max(d.longest, left), min(d.maxSlew, l.maxSlew)
+		d.longest, d.maxSlew, d.calm = max(d.longest, left), min(d.maxSlew, l.maxSlew), d.calm || l.calm
 		if l.known && l.from.Within(s.stale, now) {
 			continue
 		}
@@ -140,32 +146,50 @@ func (ls *leases) due(s *settings, now timebase.Local, free timebase.Free, clock
 		if within(ahead, allowed) {
 			d.lapsed = true
 		} else {
-			d.broken, d.strayed = true, max(d.strayed, math.Abs(ahead))
+			d.broken = true
 		}
 	}
 	return d
 }
 
-// mend takes our clock as it is for the one that was promised, where the view shows
-// that it will do: to a member whose own bound covers it, and to every member if
-// that goes for more than f, of whom one is correct.
+// released reports whether nobody can be in holdover: a member that was would have
+// had the promises of n−f nodes, and a correct one of those would still be bound.
+func released(v view) bool { return v.flagged(Unbound) >= v.quorum }
+
+// release ends the leases that had been running for a while when a correct node
+// found nobody in holdover. They are of members that only this node cannot hear.
+func (ls *leases) release(s *settings, now timebase.Local, v view) {
+	if !released(v) && v.flagged(Released) <= v.faults {
+		return
+	}
+	for i := range ls.each {
+		if l := &ls.each[i]; !l.from.Within(4*s.stale, now) {
+			l.grant = 0
+		}
+	}
+}
+
+// mend is for a node that has lost the time that it promised, or may have. It
+// takes its clock as it is for that time, where the view shows that it will do:
+// towards a member whose own bound covers it, and towards every member if it is
+// with more than f that claim a bound, of whom one is correct.
 func (ls *leases) mend(v view, free timebase.Free, clock *timescale) {
 	covers := func(s *sighting) bool {
 		return claimsBound(s) && (distanceOf(s) <= s.bound || math.Abs(s.offset) <= s.error)
 	}
 	rebase := func(node int) {
 		if l := ls.each[node]; l.seal == l.sealed() {
-			l.promised, l.known = clock.turned(free, clock.base), true
-			// The rate is too rough for that.
-			l.calm = false
+			// The rate is too rough for a calm promise.
+			l.promised, l.known, l.calm = clock.turned(free, clock.base), true, false
 			ls.set(node, l)
 		}
 	}
 	if v.count(covers) > v.faults {
 		for node := range ls.each {
-			rebase(node)
+			if !ls.each[node].known {
+				rebase(node)
+			}
 		}
-		return
 	}
 	for i := range v.peers() {
 		if s := &v.peers()[i]; covers(s) && distanceOf(s) <= s.bound {

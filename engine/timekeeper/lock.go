@@ -45,7 +45,9 @@ type circumstances struct {
 	// ready is set if nothing else keeps an acquiring node from locking.
 	ready bool
 	// deaf is set if the PHC has not obeyed for too long.
-	deaf       bool
+	deaf bool
+	// broken is set if the clock is not where an absent member was promised that it would be.
+	broken     bool
 	own, worst Oscillator
 }
 
@@ -86,6 +88,13 @@ func (l *lock) negligible() float64 {
 	return max(softwareSlew, l.pathError/10) / 5
 }
 
+// grant is the holdover that the best oscillator could have on these terms, so
+// that a step never waits longer than it must.
+func (l *lock) grant(s *settings, t terms) time.Duration {
+	ideal := proof{growth: t.maxSlew, pull: s.pull(t.maxSlew), calm: t.calm, hardware: l.hardware, own: s.best, worst: s.worst}
+	return min(ideal.outlasts(l.limit(s), s.MaxHoldover)+s.stale+lookahead, s.MaxHoldover)
+}
+
 // bound is the larger that two nodes may be apart, of which this one claims more.
 func (l *lock) bound(now timebase.Local, astray float64) float64 {
 	return l.held.after(seconds(now-l.held.at)) + 2*astray
@@ -117,6 +126,8 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (
 	expiring := age+lookahead > l.held.lasts
 	lasting := fresh.after(shortHoldover) <= max(limit, l.held.after(age.Seconds()+shortHoldover))
 	switch {
+	case c.broken:
+		return Acquiring, "the clock is not where a member that is cut off takes it to be"
 	case v.quorate() && (lasting || expiring) && soon <= limit && fresh.lasts > lookahead && !c.deaf:
 		l.held = fresh
 		return Locked, "enough clocks agree"

@@ -17,6 +17,8 @@ func (k *Keeper) round(now timebase.Local) {
 	v, free := k.look(now), k.scales.free(now)
 	k.startle(v)
 	e := k.envelope(v)
+	k.released = released(v)
+	k.leases.release(s, now, v)
 	k.dues = k.leases.due(s, now, free, &k.clock, &e, k.lock.pathError)
 	if k.dues.broken && k.lock.state == Acquiring {
 		k.leases.mend(v, free, &k.clock)
@@ -77,9 +79,9 @@ func (k *Keeper) look(now timebase.Local) view {
 	s, free := &k.cfg, k.scales.free(now)
 	own := &k.sightings[0]
 	*own = sighting{
-		node: s.Self, state: k.lock.state, flags: when(k.ownHardware, Hardware) | when(k.temper.unsteady, Unsteady),
+		node: s.Self, state: k.lock.state, flags: when(k.ownHardware, Hardware) | when(k.temper.unsteady, Unsteady) | when(k.dues.running == 0, Unbound),
 		base: k.clock.base, flywheel: k.flywheel.rate, lead: k.flywheel.ahead(&k.clock.line, free), strain: k.flywheel.strain(),
-		terms: k.terms, referenceRate: k.receiver.rate,
+		pull: k.steering.pull, terms: k.terms, referenceRate: k.receiver.rate,
 	}
 	if offset, ok := k.receiver.against(now, free, &k.clock); ok {
 		own.referenceOffset, own.flags = offset, own.flags|HasReference
@@ -126,15 +128,12 @@ func (k *Keeper) astray(now timebase.Local) float64 {
 	if !k.ownHardware {
 		astray += k.scales.doubt(now)
 	}
-	if k.lock.state != Acquiring {
-		astray += k.dues.strayed
-	}
 	return astray
 }
 
 func (k *Keeper) judge(now timebase.Local, v view, dt float64) {
 	s := &k.cfg
-	c := circumstances{astray: k.astray(now), deaf: k.servo.age(dt), own: k.temper.kind(s.Oscillators[s.Self]), worst: k.worst(v)}
+	c := circumstances{broken: k.dues.broken, astray: k.astray(now), deaf: k.servo.age(dt), own: k.temper.kind(s.Oscillators[s.Self]), worst: k.worst(v)}
 	if k.lock.state == Acquiring {
 		c.ready = v.quorate() && len(v.clocks)-v.flagged(Newcomer) >= v.quorum && !k.dues.broken &&
 			!k.stepper.awaits(s, v) && k.servo.obeys(now, &k.scales) &&
@@ -149,7 +148,7 @@ func (k *Keeper) judge(now timebase.Local, v view, dt float64) {
 
 // steer moves the agreed clock as the state calls for.
 func (k *Keeper) steer(now timebase.Local, v view, e *envelope, dt float64) {
-	s, free := &k.cfg, k.scales.free(now)
+	s := &k.cfg
 	c := correction{base: k.clock.base}
 	switch state := k.lock.state; {
 	case state == Locked:
@@ -159,27 +158,31 @@ func (k *Keeper) steer(now timebase.Local, v view, e *envelope, dt float64) {
 		c.base = k.flywheel.rate
 		fallthrough
 	case state == Holdover || !v.quorate() || k.meeting.hushed(s, now):
-		k.steering.meanSlew = 0
+		k.steering.coast()
 	default:
 		c = k.acquire(now, v, e, dt)
 	}
 	k.apply(now, c)
+	k.turnFlywheel(now, v, e, dt)
+}
 
+// turnFlywheel lets the flywheel learn from the references, or else from the agreed clock once that is at rest.
+func (k *Keeper) turnFlywheel(now timebase.Local, v view, e *envelope, dt float64) {
+	s, w, free := &k.cfg, &k.flywheel, k.scales.free(now)
+	settled := k.lock.locked.past(settling, now)
 	switch {
-	case k.lock.state == Acquiring && (k.flywheel.age == 0 || !within(k.clock.base-k.flywheel.rate, softwareSlew)):
-		k.flywheel.restart(&k.clock, free)
-	case k.lock.state != Locked:
-		k.flywheel.set(&k.clock, free, k.flywheel.rate)
-	case k.references.following:
+	case k.lock.state == Acquiring && (w.age == 0 || !within(k.clock.base-w.rate, softwareSlew)):
+		w.restart(&k.clock, free)
+	case k.lock.state == Locked && k.references.following && !k.temper.restrained:
 		r, noise := &k.references, k.lock.negligible()
 		k.gauge.take(free, k.clock.read(free)+timebase.PHC(whole(r.offset)), r.rate, 0.4*noise, 0.05*noise)
-		k.flywheel.calibrate(&k.clock, free, clamp(k.gauge.rate, s.maxBase()), e)
-	case !k.lock.locked.past(settling, now) && k.flywheel.age > settling.Seconds():
-		k.flywheel.set(&k.clock, free, k.flywheel.rate)
+		w.calibrate(&k.clock, free, clamp(k.gauge.rate, s.maxBase()), e)
+	case k.lock.state != Locked || k.temper.hasty || !settled && w.age > settling.Seconds():
+		w.set(&k.clock, free, w.rate)
 	default:
-		k.flywheel.learn(&k.clock, free, overstrain(v, s.Nodes), e, dt)
+		w.learn(&k.clock, free, overstrain(v, s.Nodes), e, dt)
 	}
-	if s.worst != Crystal && k.lock.locked.past(settling, now) {
+	if s.worst != Crystal && settled {
 		declared := s.worst.envelope().among(k.lock.hardware)
 		k.temper.watch(now, v, &declared)
 	}
@@ -192,8 +195,10 @@ func (k *Keeper) follow(now timebase.Local, v view, e *envelope, dt float64) cor
 		to = flywheelGoal(v)
 	}
 	usual := k.lock.maxSlew(&k.cfg)
-	k.temper.weigh(now, true, to.offset, to.rate-k.clock.base-k.steering.meanSlew, usual, e)
-	k.temper.hasty = k.temper.hasty && k.references.following
+	k.temper.weigh(now, to.offset, to.rate-k.clock.base-k.steering.meanSlew, usual, e, k.released)
+	if k.temper.restrained {
+		to = flywheelGoal(v)
+	}
 	within := limits{hardware: k.lock.hardware, maxSlew: min(max(k.terms.maxSlew, tightSlew), k.dues.maxSlew), slowest: k.dues.slowest, fastest: k.dues.fastest}
 	return k.steering.follow(&k.cfg, v, to, within, dt)
 }
@@ -264,8 +269,7 @@ func (k *Keeper) tally(v view) {
 	}
 }
 
-// offer sets the terms of our next frames. The grant is the holdover that the
-// best oscillator could have on them, so a step never waits longer than it must.
+// offer sets the terms of our next frames.
 func (k *Keeper) offer(now timebase.Local, v view) {
 	s, st := &k.cfg, &k.stepper
 	t := terms{maxSlew: k.lock.maxSlew(s)}
@@ -279,19 +283,20 @@ func (k *Keeper) offer(now timebase.Local, v view) {
 		// there has been time to save a checkpoint that says so.
 		promises = k.lock.agreeing.past(checkpointTime, now) || st.pulsed || st.resumed
 	}
-	if k.intended = 0; promises || k.lock.agreeing.running {
-		ideal := proof{growth: t.maxSlew, pull: s.pull(t.maxSlew), calm: t.calm, hardware: k.lock.hardware, own: s.best, worst: s.worst}
-		k.intended = min(ideal.outlasts(k.lock.limit(s), s.MaxHoldover)+s.stale+lookahead, s.MaxHoldover)
+	if k.intended = (terms{}); promises || k.lock.agreeing.running {
+		k.intended = terms{maxSlew: t.maxSlew, calm: s.worst != Crystal && k.temper.near.running}
+		k.intended.grant = k.lock.grant(s, k.intended)
 	}
 	if promises {
-		t.grant = k.intended
+		t.grant = k.lock.grant(s, t)
 	}
+	k.temper.offered(now, t)
 	if st.wanting {
 		// It promises only what it must wait for in any case.
 		t.grant = min(t.grant, max(k.dues.running-5*s.stale, 0))
 	}
 	k.terms = t
-	k.leases.offer(s, now, t)
+	k.leases.offer(s, now, t, k.flywheel.rate)
 }
 
 // drive makes the PHC follow the agreed clock.

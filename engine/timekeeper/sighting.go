@@ -28,8 +28,8 @@ type sighting struct {
 	lean float64
 
 	// The rest is its word.
-	lead, strain, bound float64
-	terms               terms
+	lead, strain, bound, pull float64
+	terms                     terms
 	// referenceOffset is its reference less our clock.
 	referenceOffset, referenceRate float64
 }
@@ -56,6 +56,7 @@ func (p *peer) sight(free timebase.Free, reading timebase.PHC, asymmetry time.Du
 	if s.flywheel = s.base; said.has(HasTerms) {
 		s.flywheel, s.lead, s.strain = compound(said.FlywheelPPB, rate), float64(said.Lead), said.StrainPPB
 		s.terms.grant, s.terms.calm, s.bound = said.Grant, said.has(Calm), float64(said.Bound)
+		s.pull = float64(said.Pull)
 	}
 	return within(s.offset+s.error+s.noise+s.base+s.flywheel+s.rateError+s.rateNoise+s.strain+s.referenceRate, 1e20)
 }

@@ -19,10 +19,10 @@ func (k *Keeper) Status(now timebase.Local) Status {
 	if k.references.following {
 		s.ReferenceOffset, s.FrequencyPPB = duration(k.references.offset), k.references.rate
 	}
-	if k.dues.broken && s.State == Acquiring || k.stepper.wanting {
+	if k.dues.broken && s.State == Acquiring || k.stepper.wanting || k.temper.restrained && k.references.following {
 		s.Waiting = k.dues.running
 	}
-	s.Checkpoint = Checkpoint{Promised: max(k.dues.longest, k.intended)}
+	s.Checkpoint = Checkpoint{Promised: max(k.dues.longest, k.intended.grant), Calm: k.dues.calm || k.intended.calm}
 	if !k.scales.known {
 		s.Checkpoint = k.cfg.Checkpoint
 	}
@@ -42,7 +42,7 @@ func (k *Keeper) Status(now timebase.Local) Status {
 	}
 	if (k.stepper.pulsed || k.stepper.resumed) && within(k.gap(now), stepAbove) {
 		s.Checkpoint = Checkpoint{
-			Promised: s.Checkpoint.Promised, HasTime: true, At: now, Time: s.Time, RatePPB: compound(k.clock.base, k.scales.cross.rate),
+			Promised: s.Checkpoint.Promised, Calm: s.Checkpoint.Calm, HasTime: true, At: now, Time: s.Time, RatePPB: compound(k.clock.base, k.scales.cross.rate),
 			Following:   s.State != Acquiring || k.dues.lapsed && !k.dues.broken,
 			FlywheelPPB: k.flywheel.rate, CalibratedPPB: k.flywheel.calibrated, Learnt: duration(k.flywheel.age * 1e9),
 		}

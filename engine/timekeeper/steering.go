@@ -8,6 +8,8 @@ const (
 	hardwareRateTime, softwareRateTime   = 0.2, 1.0
 	// slewLasts is about how long a slew goes on, and meanSlewTime what it is averaged over.
 	slewLasts, meanSlewTime = 0.14, 2.0
+	// pullTime is what the offset is averaged over before the others are told of it.
+	pullTime = 0.25
 	// The approach to a goal closes its distance in approachTime, and takes up its rate in matchTime.
 	approachTime, matchTime = 3.0, 1.0
 )
@@ -30,8 +32,9 @@ type correction struct{ shift, base, slew float64 }
 // goal as they all do. Phase and rate are each agreed on by themselves, since
 // the peers' rates are measured directly.
 type steering struct {
-	offset   float64 // the others' clock less ours, in the last round
-	meanSlew float64
+	offset float64 // the others' clock less ours, in the last round
+	// pull is the offset's recent mean, and meanSlew the slew's.
+	pull, meanSlew float64
 }
 
 // limits are what steering may do.
@@ -50,7 +53,11 @@ func (st *steering) follow(s *settings, v view, to goal, within limits, dt float
 		phaseTime, rateTime = hardwarePhaseTime, hardwareRateTime
 	}
 	st.offset = v.mean(offsetOf, noiseOf)
-	slew := clamp(st.offset/s.slowest(phaseTime), within.maxSlew)
+	st.pull += (st.offset - st.pull) * min(dt/s.slowest(pullTime), 1)
+	// On lopsided paths, or with liars' help, every node can find the others ahead.
+	// Following that would close no distance, and only carry the cluster off.
+	common := shrink(v.midpoint(func(s *sighting) float64 { return s.pull }), v.ofQuorum(noiseOf))
+	slew := clamp((st.offset-common)/s.slowest(phaseTime), within.maxSlew)
 	st.meanSlew += (slew - st.meanSlew) * dt / meanSlewTime
 
 	// The approach starts braking in time, since the pull is limited.
@@ -65,7 +72,7 @@ func (st *steering) follow(s *settings, v view, to goal, within limits, dt float
 // its offset is taken at once; that never leads outside the correct clocks.
 // A rate is pulled among the oscillators' by at most anchor.
 func (st *steering) converge(s *settings, v view, maxSlew, anchor, dt float64) correction {
-	st.offset, st.meanSlew = v.midpoint(offsetOf), 0
+	*st = steering{offset: v.midpoint(offsetOf)}
 	proven, gain := v.midpoint(provenOffset), min(dt/s.slowest(0), 0.5)
 	base := v.own().base + rateOffset(v, maxSlew)*gain
 	low, high := v.trimmed(func(s *sighting) float64 { return s.oscillator })
@@ -84,4 +91,9 @@ func rateOffset(v view, maxSlew float64) float64 {
 		func(s *sighting) float64 { return min(s.rateNoise, maxSlew/4) })
 }
 
-func (st *steering) sound() bool { return within(st.meanSlew, 1e7) && within(st.offset, 1e20) }
+// coast is a round without steering.
+func (st *steering) coast() { st.pull, st.meanSlew = 0, 0 }
+
+func (st *steering) sound() bool {
+	return within(st.meanSlew, 1e7) && within(st.pull, 1e20) && within(st.offset, 1e20)
+}

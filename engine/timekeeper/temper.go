@@ -27,7 +27,12 @@ type temper struct {
 	breach   stopwatch
 	// near runs while the goal is near, and restless while the paths show the oscillator moving.
 	near, restless stopwatch
-	hasty          bool
+	// hasty is set while it steers faster than usual, and restrained while it must
+	// not go to a far goal because a member may be relying on a calm promise.
+	hasty, restrained bool
+	// promised runs from the last calm promise, which was for this long.
+	promised stopwatch
+	grant    time.Duration
 }
 
 // kind is what an oscillator counts as.
@@ -51,13 +56,28 @@ func (t *temper) watch(now timebase.Local, v view, e *envelope) {
 	}
 }
 
-// weigh takes the distance to the goal, and the difference from its rate.
-func (t *temper) weigh(now timebase.Local, locked bool, offset, rate, maxSlew float64, e *envelope) {
+// weigh takes the distance to the goal, and the difference from its rate. Haste
+// begins only while nobody is in holdover, and ends only near the goal, where the
+// usual pull can still brake.
+func (t *temper) weigh(now timebase.Local, offset, rate, maxSlew float64, e *envelope, released bool) {
 	t.unsteady = t.breach.recent(probation, now)
-	if locked {
-		t.near.keep(within(offset, e.slack/2) && within(rate, maxSlew/2), now)
-		// Haste ends only near the goal, where the usual pull can still brake.
-		t.hasty = !within(offset, hasteBeyond*maxSlew) || !within(rate, 10*maxSlew) || t.hasty && !(within(offset, maxSlew) && within(rate, maxSlew/2))
+	t.near.keep(within(offset, e.slack/2) && within(rate, maxSlew/2), now)
+	if released && !t.promised.recent(calming/2, now) {
+		t.promised = stopwatch{}
+	}
+	t.restrained = !t.near.running && t.promised.recent(min(t.grant, longestHoldover), now)
+	if t.hasty {
+		t.hasty = !within(offset, maxSlew) || !within(rate, maxSlew/2)
+	} else {
+		t.hasty = released && !t.restrained && (!within(offset, hasteBeyond*maxSlew) || !within(rate, 10*maxSlew))
+	}
+}
+
+// offered notes the terms that this node has given.
+func (t *temper) offered(now timebase.Local, given terms) {
+	if given.calm {
+		t.promised.start(now)
+		t.grant = given.grant
 	}
 }
 

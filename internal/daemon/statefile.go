@@ -41,16 +41,18 @@ func (n *node) loadState() (saved state.State, ok bool) {
 		n.log.Warn("ignoring the state file; the frequency will be learnt again", "error", err)
 		return state.State{}, false
 	}
-	promised := saved.Checkpoint.Promised
+	// Promises hold whatever has become of the clock.
+	promised := timekeeper.Checkpoint{Promised: saved.Checkpoint.Promised, Calm: saved.Checkpoint.Calm}
 	if epoch := localEpoch(); epoch == "" || saved.Epoch == "" {
-		saved.Checkpoint = timekeeper.Checkpoint{Promised: promised}
+		saved.Checkpoint = promised
 	} else if saved.Epoch != epoch {
 		// Whatever was promised before this boot has been running out since.
-		saved.Checkpoint = timekeeper.Checkpoint{Promised: max(promised-time.Duration(hostclock.Now()), 0)}
+		promised.Promised = max(promised.Promised-time.Duration(hostclock.Now()), 0)
+		saved.Checkpoint = promised
 	}
 	if saved.Clock != n.clockIdentity() {
 		n.log.Warn("ignoring the state file, which is another clock's", "file", n.cfg.StateFile, "clock", saved.Clock)
-		return state.State{Checkpoint: timekeeper.Checkpoint{Promised: saved.Checkpoint.Promised}}, false
+		return state.State{Checkpoint: promised}, false
 	}
 	if n.clock.Info().HidesResets {
 		saved.Checkpoint.Following = false
