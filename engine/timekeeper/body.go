@@ -41,6 +41,7 @@ const (
 	Unsteady                       // the sender's oscillator has left the envelope of its kind
 	Unbound                        // no member that is out of touch has a promise of the sender's
 	Released                       // the sender sees n−f nodes that are unbound
+	Hasty                          // the sender is far from its references, and free to steer faster than usual
 )
 
 // Body is what a timed frame carries. Free times are the sender's, except EchoSent.

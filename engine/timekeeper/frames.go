@@ -129,7 +129,8 @@ func (k *Keeper) account(now timebase.Local) Body {
 	newcomer := k.meeting.newcomer || k.dues.broken
 	b.Flags = HasClock | HasTerms | when(k.ownHardware, Hardware) | when(newcomer, Newcomer) |
 		when(k.meeting.standing == together && !newcomer, Together) | when(k.stepper.votes(&k.cfg, now), WantsLeap) |
-		when(k.terms.calm, Calm) | when(k.temper.unsteady, Unsteady) | when(k.dues.running == 0, Unbound) | when(k.released, Released)
+		when(k.terms.calm, Calm) | when(k.temper.unsteady, Unsteady) | when(k.dues.running == 0, Unbound) | when(k.released, Released) |
+		when(k.mayHurry(), Hasty)
 	if offset, ok := k.receiver.against(now, b.At, &k.clock); ok && k.cfg.holds(k.cfg.Self) != NoReference {
 		b.Flags |= HasReference
 		b.ReferenceOffset, b.ReferencePPB = duration(offset), k.receiver.rate

@@ -114,7 +114,7 @@ type dues struct {
 	maxSlew, slowest, fastest float64
 }
 
-// due sums up the leases. margin is the error of the clocks at the time of a promise.
+// due sums up the leases. margin is added to what the terms allow, unless they are calm.
 func (ls *leases) due(s *settings, now timebase.Local, free timebase.Free, clock *timescale, e *envelope, margin float64) dues {
 	d := dues{maxSlew: math.Inf(1), slowest: math.Inf(-1), fastest: math.Inf(1)}
 	for i := range ls.each {
@@ -156,6 +156,9 @@ func (ls *leases) due(s *settings, now timebase.Local, free timebase.Free, clock
 // had the promises of n−f nodes, and a correct one of those would still be bound.
 func released(v view) bool { return v.flagged(Unbound) >= v.quorum }
 
+// allReleased reports whether so many say so that every correct node will end its leases.
+func allReleased(v view) bool { return v.flagged(Released) >= v.quorum }
+
 // release ends the leases that had been running for a while when a correct node
 // found nobody in holdover. They are of members that only this node cannot hear.
 func (ls *leases) release(s *settings, now timebase.Local, v view) {
@@ -174,9 +177,12 @@ func (ls *leases) release(s *settings, now timebase.Local, v view) {
 // towards a member whose own bound covers it, and towards every member if it is
 // with more than f that claim a bound, of whom one is correct.
 func (ls *leases) mend(v view, free timebase.Free, clock *timescale) {
-	covers := func(s *sighting) bool {
-		return claimsBound(s) && (distanceOf(s) <= s.bound || math.Abs(s.offset) <= s.error)
+	// Being inside a bound is not enough, if the clock is only passing through.
+	abreast := func(s *sighting) bool {
+		return claimsBound(s) && math.Abs(s.base-clock.base)+2*s.rateNoise <= s.terms.maxSlew/2
 	}
+	covered := func(s *sighting) bool { return abreast(s) && math.Abs(s.offset) <= s.bound/4 && distanceOf(s) <= s.bound }
+	with := func(s *sighting) bool { return covered(s) || abreast(s) && math.Abs(s.offset) <= s.error }
 	rebase := func(node int) {
 		if l := ls.each[node]; l.seal == l.sealed() {
 			// The rate is too rough for a calm promise.
@@ -184,7 +190,7 @@ func (ls *leases) mend(v view, free timebase.Free, clock *timescale) {
 			ls.set(node, l)
 		}
 	}
-	if v.count(covers) > v.faults {
+	if v.count(with) > v.faults {
 		for node := range ls.each {
 			if !ls.each[node].known {
 				rebase(node)
@@ -192,7 +198,7 @@ func (ls *leases) mend(v view, free timebase.Free, clock *timescale) {
 		}
 	}
 	for i := range v.peers() {
-		if s := &v.peers()[i]; covers(s) && distanceOf(s) <= s.bound {
+		if s := &v.peers()[i]; covered(s) {
 			rebase(s.node)
 		}
 	}

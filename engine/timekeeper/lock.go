@@ -88,6 +88,16 @@ func (l *lock) negligible() float64 {
 	return max(softwareSlew, l.pathError/10) / 5
 }
 
+// leeway is how far the clock may be from a promised line, beyond what the slew,
+// the pull and the oscillators explain. A locked clock cannot be steered further
+// than that, and an acquiring one may have been as far off as its estimates.
+func (l *lock) leeway() float64 {
+	if l.state != Acquiring {
+		return math.Inf(1)
+	}
+	return l.pathError
+}
+
 // grant is the holdover that the best oscillator could have on these terms, so
 // that a step never waits longer than it must.
 func (l *lock) grant(s *settings, t terms) time.Duration {
@@ -121,14 +131,14 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (
 		return Acquiring, ""
 	}
 	// Estimates that have only just restarted age quickly, and must not displace
-	// a proof that would outlast them.
+	// a proof that would far outlast them.
 	age := now.Sub(l.held.at)
 	expiring := age+lookahead > l.held.lasts
-	lasting := fresh.after(shortHoldover) <= max(limit, l.held.after(age.Seconds()+shortHoldover))
+	durable := fresh.after(shortHoldover) <= max(limit, 2*l.held.after(age.Seconds()+shortHoldover))
 	switch {
 	case c.broken:
 		return Acquiring, "the clock is not where a member that is cut off takes it to be"
-	case v.quorate() && (lasting || expiring) && soon <= limit && fresh.lasts > lookahead && !c.deaf:
+	case v.quorate() && (durable || expiring) && soon <= limit && fresh.lasts > lookahead && !c.deaf:
 		l.held = fresh
 		return Locked, "enough clocks agree"
 	case v.beyond(min(l.bound(now, c.astray), limit)) > v.faults:

@@ -161,15 +161,16 @@ func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
 	width := onFloor * deviation
 	switch {
 	case excess < -underFloor*deviation:
+		// If the other direction, which is usually clear, has risen meanwhile, the round trip is as it was.
+		other := &p.ways[1-d]
+		risen := other.queue.clear > 0.5 && other.floor.gap >= 2
 		switch fell := f.under(excess, width); {
+		case risen && f.sunk >= 2 || !fell && f.sunk >= fallingCrowd:
+			p.lost(excess, with)
+			f.attested = 0
 		case fell:
 			f.move(f.below, width)
 			return
-		case f.sunk >= fallingCrowd:
-			// They keep sinking, so it is the clocks that are moving.
-			p.doubt(offsetState, excess)
-			p.doubt(rateState, 2*excess)
-			f.attested = 0
 		default:
 			excess = -width
 		}
@@ -189,6 +190,14 @@ func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
 		p.ways[d].queue.missed(f.gap)
 	}
 	p.absorb(d, h, excess, with)
+}
+
+// lost opens the filter, when it is the clocks that have moved by so much.
+func (p *path) lost(by float64, with *pairing) {
+	p.doubt(offsetState, by)
+	p.doubt(rateState, clamp(2*by, with.rateRange))
+	p.doubt(driftState, clamp(by, with.parting))
+	p.unrest.shock(with.wander, with.stamps.mostWander)
 }
 
 // absorb corrects the estimate by a frame, and learns from it.

@@ -27,7 +27,9 @@ func (p *path) errors(age, asymmetry float64, with *pairing) (offset, rate float
 	if asymmetry == 0 || !p.known() || p.shortened > 0 {
 		return offset, rate
 	}
-	settled := asymmetry/2 + 4*p.deviation(offsetState) + p.unrest.lag()
+	// Lifts that differ contradict the limit, and either may be right.
+	lopsided := math.Abs(p.ways[outward].floor.lift - p.ways[inward].floor.lift)
+	settled := (asymmetry+lopsided)/2 + max(3*p.deviation(offsetState), 2*p.unrest.lag())
 	age += seconds(p.at - p.pinned)
 	rate = min(rate, p.rateErrorWithin(asymmetry/2+stampMargin, with))
 	return min(offset, settled+age*(rate+age*parting/2)), rate

@@ -38,12 +38,14 @@ func (p *path) explore(d direction, h *vector, excess float64, with *pairing) {
 	} else if f.over(excess, 0); f.gap > max(leastGap, gapFactor*f.usualGap) {
 		f.attested = 0
 	}
-	if min(p.survey.count[outward], p.survey.count[inward]) >= enoughSamples && (excess < -underFloor*deviation || d == outward && p.samples%4 == 0 && !p.attested()) {
+	unsure := deviation >= 10*with.stamps.noise
+	due := d == outward && p.samples%4 == 0 && (unsure || !p.attested())
+	if min(p.survey.count[outward], p.survey.count[inward]) >= enoughSamples && (due || excess < -underFloor*deviation) {
 		p.resurvey(with)
 		return
 	}
 	// Among queued frames, a filter that is this unsure would only be led astray.
-	if deviation < 10*with.stamps.noise || p.samples <= enoughSamples {
+	if !unsure || p.samples <= enoughSamples {
 		p.absorb(d, h, excess, with)
 	}
 }

@@ -19,7 +19,7 @@ func (k *Keeper) round(now timebase.Local) {
 	e := k.envelope(v)
 	k.released = released(v)
 	k.leases.release(s, now, v)
-	k.dues = k.leases.due(s, now, free, &k.clock, &e, k.lock.pathError)
+	k.dues = k.leases.due(s, now, free, &k.clock, &e, k.lock.leeway())
 	if k.dues.broken && k.lock.state == Acquiring {
 		k.leases.mend(v, free, &k.clock)
 	}
@@ -79,7 +79,8 @@ func (k *Keeper) look(now timebase.Local) view {
 	s, free := &k.cfg, k.scales.free(now)
 	own := &k.sightings[0]
 	*own = sighting{
-		node: s.Self, state: k.lock.state, flags: when(k.ownHardware, Hardware) | when(k.temper.unsteady, Unsteady) | when(k.dues.running == 0, Unbound),
+		node: s.Self, state: k.lock.state, flags: when(k.ownHardware, Hardware) | when(k.temper.unsteady, Unsteady) | when(k.dues.running == 0, Unbound) |
+			when(k.released, Released) | when(k.mayHurry(), Hasty),
 		base: k.clock.base, flywheel: k.flywheel.rate, lead: k.flywheel.ahead(&k.clock.line, free), strain: k.flywheel.strain(),
 		pull: k.steering.pull, terms: k.terms, referenceRate: k.receiver.rate,
 	}
@@ -173,11 +174,12 @@ func (k *Keeper) turnFlywheel(now timebase.Local, v view, e *envelope, dt float6
 	switch {
 	case k.lock.state == Acquiring && (w.age == 0 || !within(k.clock.base-w.rate, softwareSlew)):
 		w.restart(&k.clock, free)
-	case k.lock.state == Locked && k.references.following && !k.temper.restrained:
+		k.temper.near = stopwatch{}
+	case k.lock.state == Locked && k.heedsReferences() && !k.temper.restrained:
 		r, noise := &k.references, k.lock.negligible()
 		k.gauge.take(free, k.clock.read(free)+timebase.PHC(whole(r.offset)), r.rate, 0.4*noise, 0.05*noise)
 		w.calibrate(&k.clock, free, clamp(k.gauge.rate, s.maxBase()), e)
-	case k.lock.state != Locked || k.temper.hasty || !settled && w.age > settling.Seconds():
+	case k.lock.state != Locked || k.temper.hasty.running || !settled && w.age > settling.Seconds():
 		w.set(&k.clock, free, w.rate)
 	default:
 		w.learn(&k.clock, free, overstrain(v, s.Nodes), e, dt)
@@ -191,16 +193,29 @@ func (k *Keeper) turnFlywheel(now timebase.Local, v view, e *envelope, dt float6
 // follow is a round of a node whose clock others rely on.
 func (k *Keeper) follow(now timebase.Local, v view, e *envelope, dt float64) correction {
 	to := goal{k.references.offset, k.references.rate}
-	if !k.references.following {
+	if !k.heedsReferences() {
 		to = flywheelGoal(v)
 	}
-	usual := k.lock.maxSlew(&k.cfg)
-	k.temper.weigh(now, to.offset, to.rate-k.clock.base-k.steering.meanSlew, usual, e, k.released)
+	usual, free := k.lock.maxSlew(&k.cfg), allReleased(v)
+	k.temper.weigh(now, to.offset, to.rate-k.clock.base-k.steering.meanSlew, usual, e, free)
 	if k.temper.restrained {
 		to = flywheelGoal(v)
 	}
-	within := limits{hardware: k.lock.hardware, maxSlew: min(max(k.terms.maxSlew, tightSlew), k.dues.maxSlew), slowest: k.dues.slowest, fastest: k.dues.fastest}
+	within := limits{hardware: k.lock.hardware, maxSlew: usual, slowest: k.dues.slowest, fastest: k.dues.fastest}
+	// Haste would drag along a node that has promised otherwise.
+	if k.temper.hasty.past(3*k.cfg.stale, now) && (free || v.flagged(Hasty) == len(v.clocks)) {
+		within.maxSlew *= haste
+	}
+	within.maxSlew = min(within.maxSlew, k.dues.maxSlew)
 	return k.steering.follow(&k.cfg, v, to, within, dt)
+}
+
+// heedsReferences is false while a step is to take the cluster to them.
+func (k *Keeper) heedsReferences() bool { return k.references.following && !k.stepper.wanting }
+
+// mayHurry reports whether this node wants haste, and has promised nobody otherwise.
+func (k *Keeper) mayHurry() bool {
+	return k.temper.hasty.running && k.lock.state == Locked && k.dues.maxSlew >= k.terms.maxSlew
 }
 
 // acquire is a round of an acquiring node that has a quorum in view.
@@ -273,18 +288,19 @@ func (k *Keeper) tally(v view) {
 func (k *Keeper) offer(now timebase.Local, v view) {
 	s, st := &k.cfg, &k.stepper
 	t := terms{maxSlew: k.lock.maxSlew(s)}
+	if k.temper.hasty.running || v.flagged(Hasty) > v.faults {
+		t.maxSlew *= haste
+	}
 	promises := k.lock.state != Acquiring
 	if promises {
-		if t.calm = s.worst != Crystal && k.temper.calm(now); k.temper.hasty {
-			t.maxSlew *= haste
-		}
+		t.calm = s.worst != Crystal && k.temper.calm(now, 0)
 	} else if !k.dues.broken && !st.awaits(s, v) {
 		// Its clock counts towards the others' holdover once it has come to rest, and
 		// there has been time to save a checkpoint that says so.
 		promises = k.lock.agreeing.past(checkpointTime, now) || st.pulsed || st.resumed
 	}
 	if k.intended = (terms{}); promises || k.lock.agreeing.running {
-		k.intended = terms{maxSlew: t.maxSlew, calm: s.worst != Crystal && k.temper.near.running}
+		k.intended = terms{maxSlew: t.maxSlew, calm: s.worst != Crystal && k.temper.calm(now, 2*checkpointTime)}
 		k.intended.grant = k.lock.grant(s, k.intended)
 	}
 	if promises {

@@ -10,8 +10,11 @@ import (
 const (
 	// probation is how long an oscillator that left its envelope is taken for a crystal.
 	probation = time.Hour
-	// calming is how long a node must have been by its goal before it promises to stay by its flywheel.
-	calming = 10 * time.Second
+	// calming is how long a node must have been by its goal before it promises to
+	// stay by its flywheel. By then that has its rate to a tenth of a ppb.
+	calming = 90 * time.Second
+	// lasting is how long a thing must be seen for, to be no passing upset.
+	lasting = 5 * time.Second
 	// settling is how long after a lock the clock may still be closing an offset of its own.
 	settling = 20 * time.Second
 	// haste is how many times faster than usual a node steers while far from its references.
@@ -27,9 +30,10 @@ type temper struct {
 	breach   stopwatch
 	// near runs while the goal is near, and restless while the paths show the oscillator moving.
 	near, restless stopwatch
-	// hasty is set while it steers faster than usual, and restrained while it must
-	// not go to a far goal because a member may be relying on a calm promise.
-	hasty, restrained bool
+	// hasty runs while it wants to steer faster than usual.
+	hasty stopwatch
+	// restrained is set while it must not go to a far goal, because a member may be relying on a calm promise.
+	restrained bool
 	// promised runs from the last calm promise, which was for this long.
 	promised stopwatch
 	grant    time.Duration
@@ -51,26 +55,23 @@ func (t *temper) watch(now timebase.Local, v view, e *envelope) {
 	t.restless.keep(v.count(func(s *sighting) bool { return s.wander > most && s.flags&Unsteady == 0 }) > v.faults, now)
 	// At the fastest change of rate, the lead settles at pace² times that.
 	pace := e.baseline / 4
-	if t.restless.past(calming, now) || math.Abs(v.own().lead) > 2*e.slack+2*e.fastest*pace*pace {
+	if t.restless.past(2*lasting, now) || math.Abs(v.own().lead) > 2*e.slack+2*e.fastest*pace*pace {
 		t.breach.start(now)
 	}
 }
 
 // weigh takes the distance to the goal, and the difference from its rate. Haste
-// begins only while nobody is in holdover, and ends only near the goal, where the
-// usual pull can still brake.
+// ends only near the goal, where the usual pull can still brake.
 func (t *temper) weigh(now timebase.Local, offset, rate, maxSlew float64, e *envelope, released bool) {
 	t.unsteady = t.breach.recent(probation, now)
 	t.near.keep(within(offset, e.slack/2) && within(rate, maxSlew/2), now)
-	if released && !t.promised.recent(calming/2, now) {
+	if released && !t.promised.recent(lasting, now) {
 		t.promised = stopwatch{}
 	}
 	t.restrained = !t.near.running && t.promised.recent(min(t.grant, longestHoldover), now)
-	if t.hasty {
-		t.hasty = !within(offset, maxSlew) || !within(rate, maxSlew/2)
-	} else {
-		t.hasty = released && !t.restrained && (!within(offset, hasteBeyond*maxSlew) || !within(rate, 10*maxSlew))
-	}
+	far := !within(offset, hasteBeyond*maxSlew) || !within(rate, 10*maxSlew)
+	arrived := within(offset, maxSlew) && within(rate, maxSlew/2)
+	t.hasty.keep(!t.restrained && (far || t.hasty.running && !arrived), now)
 }
 
 // offered notes the terms that this node has given.
@@ -81,4 +82,7 @@ func (t *temper) offered(now timebase.Local, given terms) {
 	}
 }
 
-func (t *temper) calm(now timebase.Local) bool { return !t.unsteady && t.near.past(calming, now) }
+// calm reports whether the node can promise that, or will in so long.
+func (t *temper) calm(now timebase.Local, in time.Duration) bool {
+	return !t.unsteady && t.near.past(calming-in, now)
+}

@@ -22,9 +22,11 @@ const (
 	shortRun, longRun                  = 12, 64
 	shortAlarm, longAlarm, pooledAlarm = 4, 2.3, 2.5
 	// Each frame raises the wander by this share for each deviation beyond an alarm.
-	shortRise, longRise = 0.02, 0.03
+	shortRise, longRise = 0.1, 0.08
+	// A shock multiplies it.
+	shockRise = 4
 	// calmingTime is in how many seconds of such frames it is forgotten.
-	calmingTime = 5
+	calmingTime = 8
 	// nimbleness makes each filter quicker than would be best for it alone,
 	// since the mean over all paths takes out some of its noise, but none of its lag.
 	nimbleness = 1.7
@@ -59,6 +61,9 @@ func (u *unrest) note(score, information, weight, dt, least, most float64) (alar
 	u.wander = min((u.wander+rise*(u.wander+least))/(1+weight*dt/calmingTime), most)
 	return short > 0
 }
+
+// shock is for a change too sudden to be followed.
+func (u *unrest) shock(least, most float64) { u.wander = min(shockRise*(u.wander+least), most) }
 
 // spend returns how strongly the latest frames may startle the filter, which they do once.
 func (u *unrest) spend() float64 {

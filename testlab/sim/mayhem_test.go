@@ -28,8 +28,12 @@ func mayhem(seed uint64) scenario.Scenario {
 	s := scenario.New([]int{4, 4, 4, 4, 4, 4, 4, 4, 5, 7}[random.IntN(10)])
 	s.Duration, s.Clocks.SystemError = 70*time.Second, 300*time.Millisecond
 	s.Byzantine, s.Attack = random.IntN(s.Faults+1), adversary.Names()[random.IntN(len(adversary.Names()))]
+	var start time.Duration
 	if oneIn(3) {
 		s.Clocks.Use(scenario.ModelOf(timekeeper.Oscillator(1 + random.IntN(3))))
+		// Good oscillators promise more once they have been learnt.
+		start = time.Duration(random.IntN(2)) * 100 * time.Second
+		s.Duration += start
 	}
 	if oneIn(6) {
 		s.Timestamps = scenario.Software
@@ -47,9 +51,9 @@ func mayhem(seed uint64) scenario.Scenario {
 		// They are late, or they all move: either way they ask for a step.
 		moved := scenario.Reference{Kind: timekeeper.PulseReference}
 		if oneIn(2) {
-			s.Timeline = append(s.Timeline, scenario.Event{Action: scenario.LoseReferences, For: 14*time.Second + upTo(25*time.Second)})
+			s.Timeline = append(s.Timeline, scenario.Event{Action: scenario.LoseReferences, For: start + 14*time.Second + upTo(25*time.Second)})
 		} else {
-			moved.From, moved.Offset = 10*time.Second+upTo(30*time.Second), 150*time.Millisecond+upTo(200*time.Millisecond)
+			moved.From, moved.Offset = start+10*time.Second+upTo(30*time.Second), 150*time.Millisecond+upTo(200*time.Millisecond)
 		}
 		for moved.Node = range 2*s.Faults + 1 {
 			s.References.Holders = append(s.References.Holders, moved)
@@ -57,7 +61,7 @@ func mayhem(seed uint64) scenario.Scenario {
 	}
 
 	// Faults come in knots, since one after another is the easy case.
-	at := upTo(25 * time.Second)
+	at := start + upTo(25 * time.Second)
 	for range 1 + random.IntN(6) {
 		e := scenario.Event{At: at, Nodes: random.Perm(s.Nodes)[:1+random.IntN(s.Nodes-1)], For: upTo(25 * time.Second)}
 		if oneIn(2) {
