@@ -175,7 +175,6 @@ func (k *Keeper) startClock(now timebase.Local, r *device.Report) {
 		}
 	}
 	k.leases.inherit(s, now, promised, kept)
-	k.temper.offered(now, promised)
 }
 
 // resume goes on from the checkpoint. A crystal's rate is too old there, and the PHC's is taken instead.

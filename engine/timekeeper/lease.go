@@ -181,7 +181,9 @@ func (ls *leases) mend(v view, free timebase.Free, clock *timescale) {
 	abreast := func(s *sighting) bool {
 		return claimsBound(s) && math.Abs(s.base-clock.base)+2*s.rateNoise <= s.terms.maxSlew/2
 	}
-	covered := func(s *sighting) bool { return abreast(s) && math.Abs(s.offset) <= s.bound/4 && distanceOf(s) <= s.bound }
+	covered := func(s *sighting) bool {
+		return abreast(s) && math.Abs(s.offset) <= s.bound/4 && distanceOf(s) <= s.bound
+	}
 	with := func(s *sighting) bool { return covered(s) || abreast(s) && math.Abs(s.offset) <= s.error }
 	rebase := func(node int) {
 		if l := ls.each[node]; l.seal == l.sealed() {

@@ -121,10 +121,12 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (
 		}
 		fresh = prove(s, now, v, c.own, c.worst, l.hardware)
 	}
+	// Estimates outlive their peers by a moment, in which they must not make a new lock.
+	live := v.quorate() && (l.state == Locked || v.ofQuorum(func(c *sighting) float64 { return c.age }) <= (s.Interval*5/2+2*s.MaxDelay).Seconds())
 	limit, soon := l.limit(s), fresh.after(lookahead.Seconds())+2*c.astray
 	if l.state == Acquiring {
 		l.agreeing.keep(4*fresh.radius <= limit, now)
-		if v.quorate() && l.agreeing.past(s.settle, now) && soon <= 0.75*limit && c.ready && l.couldSteer(s, v) {
+		if live && l.agreeing.past(s.settle, now) && soon <= 0.75*limit && c.ready && l.couldSteer(s, v) {
 			l.held = fresh
 			return Locked, "enough clocks agree"
 		}
@@ -138,7 +140,7 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (
 	switch {
 	case c.broken:
 		return Acquiring, "the clock is not where a member that is cut off takes it to be"
-	case v.quorate() && (durable || expiring) && soon <= limit && fresh.lasts > lookahead && !c.deaf:
+	case live && (durable || expiring) && soon <= limit && fresh.lasts > lookahead && !c.deaf:
 		l.held = fresh
 		return Locked, "enough clocks agree"
 	case v.beyond(min(l.bound(now, c.astray), limit)) > v.faults:

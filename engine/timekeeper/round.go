@@ -2,6 +2,7 @@ package timekeeper
 
 import (
 	"math"
+	"time"
 
 	"github.com/pulseapp/pulseapp/internal/timebase"
 )
@@ -197,7 +198,11 @@ func (k *Keeper) follow(now timebase.Local, v view, e *envelope, dt float64) cor
 		to = flywheelGoal(v)
 	}
 	usual, free := k.lock.maxSlew(&k.cfg), allReleased(v)
-	k.temper.weigh(now, to.offset, to.rate-k.clock.base-k.steering.meanSlew, usual, e, free)
+	var calmGrant time.Duration
+	if k.cfg.worst != Crystal {
+		calmGrant = k.lock.grant(&k.cfg, terms{maxSlew: usual, calm: true})
+	}
+	k.temper.weigh(now, to.offset, to.rate-k.clock.base-k.steering.meanSlew, usual, e, calmGrant, free)
 	if k.temper.restrained {
 		to = flywheelGoal(v)
 	}
@@ -306,7 +311,6 @@ func (k *Keeper) offer(now timebase.Local, v view) {
 	if promises {
 		t.grant = k.lock.grant(s, t)
 	}
-	k.temper.offered(now, t)
 	if st.wanting {
 		// It promises only what it must wait for in any case.
 		t.grant = min(t.grant, max(k.dues.running-5*s.stale, 0))

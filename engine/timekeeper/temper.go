@@ -32,11 +32,10 @@ type temper struct {
 	near, restless stopwatch
 	// hasty runs while it wants to steer faster than usual.
 	hasty stopwatch
-	// restrained is set while it must not go to a far goal, because a member may be relying on a calm promise.
-	restrained bool
-	// promised runs from the last calm promise, which was for this long.
-	promised stopwatch
-	grant    time.Duration
+	// restrained is set while it must not go to a far goal, because a member may be
+	// relying on a calm promise. far runs meanwhile, and freed is set once that is over.
+	restrained, freed bool
+	far               stopwatch
 }
 
 // kind is what an oscillator counts as.
@@ -60,26 +59,18 @@ func (t *temper) watch(now timebase.Local, v view, e *envelope) {
 	}
 }
 
-// weigh takes the distance to the goal, and the difference from its rate. Haste
+// weigh takes the distance to the goal, and the difference from its rate. Any
+// node's calm promise lasts for at most grant, or until all are released. Haste
 // ends only near the goal, where the usual pull can still brake.
-func (t *temper) weigh(now timebase.Local, offset, rate, maxSlew float64, e *envelope, released bool) {
+func (t *temper) weigh(now timebase.Local, offset, rate, maxSlew float64, e *envelope, grant time.Duration, released bool) {
 	t.unsteady = t.breach.recent(probation, now)
 	t.near.keep(within(offset, e.slack/2) && within(rate, maxSlew/2), now)
-	if released && !t.promised.recent(lasting, now) {
-		t.promised = stopwatch{}
-	}
-	t.restrained = !t.near.running && t.promised.recent(min(t.grant, longestHoldover), now)
-	far := !within(offset, hasteBeyond*maxSlew) || !within(rate, 10*maxSlew)
+	t.far.keep(!t.near.running, now)
+	t.freed = t.freed && !t.near.past(calming/2, now) || released && t.far.past(lasting, now) || t.far.past(grant+lasting, now)
+	t.restrained = grant > 0 && t.far.running && !t.freed
+	distant := !within(offset, hasteBeyond*maxSlew) || !within(rate, 10*maxSlew)
 	arrived := within(offset, maxSlew) && within(rate, maxSlew/2)
-	t.hasty.keep(!t.restrained && (far || t.hasty.running && !arrived), now)
-}
-
-// offered notes the terms that this node has given.
-func (t *temper) offered(now timebase.Local, given terms) {
-	if given.calm {
-		t.promised.start(now)
-		t.grant = given.grant
-	}
+	t.hasty.keep(!t.restrained && (distant || t.hasty.running && !arrived), now)
 }
 
 // calm reports whether the node can promise that, or will in so long.
