@@ -9,10 +9,12 @@ type floor struct {
 	lift, lifted float64
 	// gap counts the frames since one was on the floor, and usualGap is its recent peak.
 	gap, usualGap float64
-	// above is the quickest of those. below is the frames that came under the
+	// above is the quickest of those, first met sinceAbove frames ago. below is the frames that came under the
 	// floor, the last of them sinceBelow frames ago, and sunk of them since one was on it.
-	above, below     level
-	sinceBelow, sunk float64
+	above, below                 level
+	sinceAbove, sinceBelow, sunk float64
+	// last is the excess of the latest frame above the floor.
+	last float64
 	// attested counts the frames on the floor since the shared delay last moved.
 	attested float64
 }
@@ -51,14 +53,19 @@ func (f *floor) met() {
 // over notes a frame above the floor, and reports whether the floor has risen.
 // Frames within width of each other are at one level.
 func (f *floor) over(excess, width float64) bool {
-	f.gap = min(f.gap+1, gapMemory)
-	if excess < f.above.excess-width {
+	f.gap, f.last = min(f.gap+1, gapMemory), excess
+	patience := min(max(leastGap, gapFactor*f.usualGap), gapMemory/2)
+	// A level that gathers nothing was a straggler, perhaps from the old route.
+	if f.sinceAbove++; excess < f.above.excess-width || f.sinceAbove > patience && f.above.crowd < risingCrowd/2 {
 		f.above = level{}
+	}
+	if f.sinceAbove = min(f.sinceAbove, gapMemory); f.above.crowd == 0 {
+		f.sinceAbove = 0
 	}
 	if f.above.crowd == 0 || excess <= f.above.excess+width {
 		f.above.join(excess)
 	}
-	return f.above.crowd >= risingCrowd && f.gap >= min(max(leastGap, gapFactor*f.usualGap), gapMemory/2)
+	return f.above.crowd >= risingCrowd && f.gap >= patience
 }
 
 // under notes a frame below the floor, and reports whether the floor has fallen.
@@ -70,6 +77,11 @@ func (f *floor) under(excess, width float64) bool {
 	f.below.join(excess)
 	f.sinceBelow, f.sunk = 0, min(f.sunk+1, fallingCrowd)
 	return f.below.crowd >= fallingCrowd || f.lift > 0 && f.lift+excess > -width
+}
+
+// rose reports whether the latest frames were all about this much too slow, or on their way to that.
+func (f *floor) rose(by, width float64) bool {
+	return f.gap >= 2 && f.above.excess <= 1.5*by+width && f.last >= by/2-width
 }
 
 // move puts the floor at a new level. One that comes back to where it started
@@ -91,7 +103,7 @@ func (f *floor) settle(excess float64) {
 }
 
 func (f *floor) sound() bool {
-	for _, count := range [...]float64{f.lifted, f.gap, f.usualGap, f.above.crowd, f.below.crowd, f.sinceBelow, f.sunk, f.attested} {
+	for _, count := range [...]float64{f.lifted, f.gap, f.usualGap, f.above.crowd, f.below.crowd, f.sinceAbove, f.sinceBelow, f.sunk, f.attested} {
 		if !between(count, 0, gapMemory) {
 			return false
 		}

@@ -21,6 +21,8 @@ func TestNewRefusesWhatCannotWork(t *testing.T) {
 		"limit":             func(c *Config) { c.Limit = -1 },
 		"drift":             func(c *Config) { c.DriftPPM = math.NaN() },
 		"reference entries": func(c *Config) { c.References = make([]ReferenceKind, 3) },
+		"oscillators for 4": func(c *Config) { c.Oscillators = make([]Oscillator, 3) },
+		"longest holdover":  func(c *Config) { c.MaxHoldover = -1 },
 		"wrong references":  func(c *Config) { c.ReferenceFaults = -1 },
 	} {
 		cfg := Config{Nodes: 4, Faults: 1, MaxDelay: testDelay, Interval: time.Second}
@@ -49,6 +51,23 @@ func TestBodyKeepsItsFormat(t *testing.T) {
 	var decoded Body
 	if !decoded.Decode(append(encoded, "a later field"...)) || decoded != sampleBody {
 		t.Errorf("it decodes to %+v", decoded)
+	}
+}
+
+func TestTermsFollowTheFirstReleasesFields(t *testing.T) {
+	b := sampleBody
+	b.Flags |= HasTerms | Calm
+	b.Lead, b.FlywheelPPB, b.StrainPPB, b.Grant, b.Bound, b.Pull = -2, 1, -0.5, 3*time.Second, 4, 5
+	encoded := b.Append(nil)
+	if got, want := fmt.Sprintf("%x %x", encoded[2:4], encoded[BodySize:]), "0382 fffffffe00000100ffffff8000000bb80000000400000005"; got != want {
+		t.Errorf("got  %s\nwant %s", got, want)
+	}
+	var decoded Body
+	if !decoded.Decode(encoded) || decoded != b {
+		t.Errorf("it decodes to %+v", decoded)
+	}
+	if !decoded.Decode(encoded[:BodySize]) || decoded.has(HasTerms) || decoded.Grant != 0 {
+		t.Errorf("cut short, it decodes to %+v", decoded)
 	}
 }
 
@@ -82,7 +101,7 @@ func TestMalformedInputIsRefusedAndChangesNothing(t *testing.T) {
 
 // FuzzTimed lays the input over everything that one member says.
 func FuzzTimed(f *testing.F) {
-	for _, at := range []uint8{2, 20, 36, 44, 50, 72, 76, 80} {
+	for _, at := range []uint8{2, 20, 36, 44, 50, 72, 76, 80, 88, 92, 100, 108} {
 		f.Add(at, uint8(1), []byte{0x3F, 0xFF})
 	}
 	f.Fuzz(func(t *testing.T, at, every uint8, mask []byte) {
@@ -90,7 +109,7 @@ func FuzzTimed(f *testing.F) {
 		c.liar, c.forge = 3, func(to int, b *Body) bool {
 			encoded := b.Append(nil)
 			for i := 0; i < len(mask) && (b.Sequence+uint32(to))%(uint32(every)+1) == 0; i++ {
-				encoded[(int(at)+i)%BodySize] ^= mask[i]
+				encoded[(int(at)+i)%len(encoded)] ^= mask[i]
 			}
 			return b.Decode(encoded)
 		}

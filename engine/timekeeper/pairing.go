@@ -23,7 +23,8 @@ var (
 type pairing struct {
 	stamps *stampModel
 	// spacing is the seconds between two frames, in either direction.
-	spacing float64
+	// oldest is by how many a frame may be older than the last one.
+	spacing, oldest float64
 	// rateRange bounds one oscillator's rate against the other's, and parting how
 	// fast that can change, in ppb a second. wander is its usual random walk, as
 	// the variance gained each second.

@@ -84,7 +84,7 @@ type path struct {
 func (p *path) frame(d direction, x passage, with *pairing) bool {
 	at, sign, w := x.ours(d), d.sign(), &p.ways[d]
 	dt := seconds(at - p.at)
-	if !between(dt, -60, 3600) {
+	if !between(dt, -with.oldest, 3600) {
 		p.samples = 0
 		return false
 	}
@@ -161,9 +161,9 @@ func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
 	width := onFloor * deviation
 	switch {
 	case excess < -underFloor*deviation:
-		// If the other direction, which is usually clear, has risen meanwhile, the round trip is as it was.
+		// If the other direction, which is usually clear, has risen as much, the round trip is as it was.
 		other := &p.ways[1-d]
-		risen := other.queue.clear > 0.5 && other.floor.gap >= 2
+		risen := other.queue.clear > 0.5 && other.floor.rose(-excess, width)
 		switch fell := f.under(excess, width); {
 		case risen && f.sunk >= 2 || !fell && f.sunk >= fallingCrowd:
 			p.lost(excess, with)

@@ -113,3 +113,91 @@ func TestPathFindsItsFloorsUnderAnyLoad(t *testing.T) {
 		})
 	}
 }
+
+func settledCable(t *testing.T, load float64) *cable {
+	c := newCable(1)
+	c.wait = func(direction) float64 { return c.port(load, 12000) }
+	c.run(t, 30)
+	return c
+}
+
+func TestNewRouteLeavesTheOffsetAlone(t *testing.T) {
+	for _, load := range []float64{0, 0.5} {
+		for name, floors := range map[string][2]float64{
+			"longer both ways": {6500, 6500}, "longer one way": {6500, 1500}, "shorter both ways": {700, 700}, "longer and shorter": {900, 9000},
+		} {
+			c := settledCable(t, load)
+			for _, route := range [][2]float64{floors, {1500, 1500}} {
+				c.floors = route
+				if rms, worst := c.run(t, 40); rms > 30 || worst > 80 {
+					t.Errorf("%s at %g load, %v: it misses by %.0f ns RMS, and %.0f at worst", name, load, route, rms, worst)
+				}
+				if delay := (route[0] + route[1]) / 2; !within(c.delay()-delay, 30) {
+					t.Errorf("%s at %g load: the delay is %.0f, want %g", name, load, c.delay(), delay)
+				}
+			}
+		}
+	}
+}
+
+func TestLoadIsNotTakenForANewRoute(t *testing.T) {
+	c := settledCable(t, 0)
+	c.wait = func(d direction) float64 { return c.port(0.98*float64(d), 12000) }
+	if _, worst := c.run(t, 120); worst > 50 || c.ways[inward].floor.lift != 0 {
+		t.Errorf("it misses by up to %.0f ns, with a lift of %.0f", worst, c.ways[inward].floor.lift)
+	}
+}
+
+func TestFloorThatWasHiddenFromTheStartIsTakenUp(t *testing.T) {
+	c := newCable(1)
+	c.wait = func(d direction) float64 { return 11600 * float64(d) }
+	if c.run(t, 30); !within(c.miss()+5800, 50) {
+		t.Fatalf("it misses by %.0f ns, though half of the wait cannot be seen", c.miss())
+	}
+	c.wait = nil
+	c.run(t, 6)
+	if rms, _ := c.run(t, 10); rms > 20 {
+		t.Errorf("it misses by %.0f ns RMS", rms)
+	}
+}
+
+func TestHeatIsNotTakenForANewRoute(t *testing.T) {
+	for _, pause := range []float64{0, 6} {
+		c := settledCable(t, 0)
+		c.drift = -340
+		for end := c.now + pause; c.now < end; {
+			c.cross(outward)
+		}
+		c.run(t, 3)
+		if rms, _ := c.run(t, 20); rms > 20 || c.ways[outward].floor.lift != 0 || c.ways[inward].floor.lift != 0 {
+			t.Errorf("after %g s without frames it misses by %.0f ns RMS: %+v", pause, rms, c.ways)
+		}
+	}
+}
+
+func TestOneBadStampMovesLittle(t *testing.T) {
+	for _, by := range []float64{-400, -1e6, 1e6} {
+		c := settledCable(t, 0)
+		x := c.cross(outward)
+		x.received += timebase.Free(by)
+		if c.frame(outward, x, &c.with); !within(c.miss(), 25) {
+			t.Errorf("a stamp %g ns off made it miss by %.0f", by, c.miss())
+		}
+		if _, worst := c.run(t, 10); worst > 30 {
+			t.Errorf("after a stamp %g ns off it missed by %.0f", by, worst)
+		}
+	}
+}
+
+func TestAsymmetryIsBelievedOnlyOfAKnownPath(t *testing.T) {
+	c := newCable(1)
+	for _, step := range []struct {
+		span, outward, least, most float64
+	}{{5, 1500, 1400, 2000}, {10, 1500, 50, 100}, {10, 2500, 500, 600}} {
+		c.floors[outward] = step.outward
+		c.run(t, step.span)
+		if bound, _ := c.errors(0, 100, &c.with); !between(bound, step.least, step.most) {
+			t.Errorf("at %.0f s the bound is %.0f ns, want %g to %g", c.now, bound, step.least, step.most)
+		}
+	}
+}

@@ -114,7 +114,7 @@ func (s *settings) slowest(timeConstant float64) float64 {
 func (s *settings) pairing(ours, theirs Oscillator, hardware bool) pairing {
 	a, b := ours.envelope(), theirs.envelope()
 	with := pairing{
-		stamps: &hardwareStamps, spacing: s.Interval.Seconds() / 2, rateRange: s.rateRange,
+		stamps: &hardwareStamps, spacing: s.Interval.Seconds() / 2, oldest: 2*s.stale.Seconds() + 1, rateRange: s.rateRange,
 		parting: a.fastest + b.fastest, wander: a.wander + b.wander, baseline: min(a.baseline, b.baseline),
 	}
 	if !hardware {

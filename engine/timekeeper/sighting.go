@@ -22,8 +22,9 @@ type sighting struct {
 	// Rates are against our free-running time.
 	base, oscillator, flywheel float64
 	rateError, rateNoise       float64
-	// wander is what its oscillator and ours were found to do beyond their kinds.
-	wander float64
+	// wander is what its oscillator and ours were found to do beyond their kinds,
+	// and drift how fast their rates are sure to be parting.
+	wander, drift float64
 	// lean is how far its latest frames were ahead of the estimate, in standard deviations.
 	lean float64
 
@@ -47,6 +48,7 @@ func (p *peer) sight(free timebase.Free, reading timebase.PHC, asymmetry time.Du
 		terms:         terms{maxSlew: math.Abs(said.MaxSlewPPB), grant: longestHoldover},
 		referenceRate: compound(said.ReferencePPB, rate),
 	}
+	s.drift = math.Abs(shrink(path.mean[driftState], 4*path.deviation(driftState)))
 	s.referenceOffset = s.offset + float64(said.ReferenceOffset)
 	s.age = math.Abs(seconds(int64(free) - path.at))
 	s.error, s.rateError = path.errors(s.age, float64(asymmetry), with)

@@ -7,7 +7,7 @@ const (
 	hardwarePhaseTime, softwarePhaseTime = 0.1, 1.0
 	hardwareRateTime, softwareRateTime   = 0.2, 1.0
 	// slewLasts is about how long a slew goes on, and meanSlewTime what it is averaged over.
-	slewLasts, meanSlewTime = 0.14, 2.0
+	slewLasts, meanSlewTime = 0.17, 2.0
 	// pullTime is what the offset is averaged over before the others are told of it.
 	pullTime = 0.25
 	// The approach to a goal closes its distance in approachTime, and takes up its rate in matchTime.

@@ -47,11 +47,11 @@ func (t *temper) kind(declared Oscillator) Oscillator {
 }
 
 // watch looks for a breach of the envelope: a flywheel that runs away though it
-// learns, or more wander on the paths to more than f peers than the kinds can make.
+// learns, or more drift or wander on the paths to more than f peers than the kinds can make.
 // It needs a quorum, and a clock that has settled.
 func (t *temper) watch(now timebase.Local, v view, e *envelope) {
 	most := 100 * (e.wander + e.jump*e.jump + e.fastest*e.fastest)
-	t.restless.keep(v.count(func(s *sighting) bool { return s.wander > most && s.flags&Unsteady == 0 }) > v.faults, now)
+	t.restless.keep(v.count(func(s *sighting) bool { return (s.wander > most || s.drift > 2*e.fastest) && s.flags&Unsteady == 0 }) > v.faults, now)
 	// At the fastest change of rate, the lead settles at pace² times that.
 	pace := e.baseline / 4
 	if t.restless.past(2*lasting, now) || math.Abs(v.own().lead) > 2*e.slack+2*e.fastest*pace*pace {

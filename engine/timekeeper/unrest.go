@@ -20,7 +20,7 @@ const (
 	// The runs' lengths, in frames that met no queue, and the leans, in standard
 	// deviations, that are too much for chance. pooledAlarm is for the median of all paths.
 	shortRun, longRun                  = 12, 64
-	shortAlarm, longAlarm, pooledAlarm = 4, 2.3, 2.5
+	shortAlarm, longAlarm, pooledAlarm = 4, 2.5, 2.5
 	// Each frame raises the wander by this share for each deviation beyond an alarm.
 	shortRise, longRise = 0.1, 0.08
 	// A shock multiplies it.
@@ -29,7 +29,7 @@ const (
 	calmingTime = 8
 	// nimbleness makes each filter quicker than would be best for it alone,
 	// since the mean over all paths takes out some of its noise, but none of its lag.
-	nimbleness = 1.7
+	nimbleness = 2
 	// The drift may move by these shares of the kinds' wander and of the wander found.
 	calmDrift, restlessDrift = 0.005, 0.1
 )

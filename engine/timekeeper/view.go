@@ -77,8 +77,9 @@ func (v view) midpoint(value func(*sighting) float64) float64 {
 func (v view) ofQuorum(value func(*sighting) float64) float64 { return v.sorted(value)[v.quorum-1] }
 
 // tolerance is how far, in standard deviations, a value may lie outside the
-// trimmed range and still count in full.
-const tolerance = 1.5
+// trimmed range and still count in full, where there is one liar. More would
+// push harder, and are given less.
+const tolerance = 2.5
 
 // mean is a weighted mean that stays within the noise of the midpoint, and so
 // halves any real distance as that does. When every node steers to the mean of
@@ -89,6 +90,7 @@ func (v view) mean(value, noise func(*sighting) float64) float64 {
 	noises := v.sorted(noise)
 	least, most := noises[min(v.faults+1, len(noises)-1)]+1e-9, noises[v.quorum-1]
 	low, high := v.trimmed(value)
+	tolerance := tolerance / math.Sqrt(float64(max(v.faults, 1)))
 	var sum, weights float64
 	for i := range v.clocks {
 		s := &v.clocks[i]
