@@ -56,7 +56,7 @@ var envelopes = [...]envelope{
 	Crystal:  {jump: 20, fastest: 170, furthest: 5500, wander: 1, baseline: 32, slack: 4000, creep: 100},
 	TCXO:     {jump: 10, fastest: 3.5, furthest: 120, wander: 0.05, baseline: 128, slack: 1600, creep: 20},
 	OCXO:     {jump: 0.2, fastest: 0.02, furthest: 1, wander: 0.001, baseline: 1024, slack: 600, creep: 2},
-	Rubidium: {jump: 0.05, fastest: 0.002, furthest: 0.1, wander: 0.001, baseline: 4096, slack: 600, creep: 1},
+	Rubidium: {jump: 0.05, fastest: 0.002, furthest: 0.1, wander: 0.001, baseline: 4096, slack: 600, creep: 2},
 }
 
 func (o Oscillator) envelope() *envelope { return &envelopes[min(o, Rubidium)] }

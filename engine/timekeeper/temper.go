@@ -11,8 +11,8 @@ const (
 	// probation is how long an oscillator that left its envelope is taken for a crystal.
 	probation = time.Hour
 	// calming is how long a node must have been by its goal before it promises to
-	// stay by its flywheel. By then that has its rate to a tenth of a ppb.
-	calming = 90 * time.Second
+	// stay by its flywheel. By then that has its rate to well under 1 ppb.
+	calming = 45 * time.Second
 	// lasting is how long a thing must be seen for, to be no passing upset.
 	lasting = 5 * time.Second
 	// settling is how long after a lock the clock may still be closing an offset of its own.

@@ -117,7 +117,7 @@ func (t *timeBabbler) SayTimed(_ timebase.Local, _ int, body []byte) []byte {
 	case 9:
 		b.Lead, b.FlywheelPPB, b.StrainPPB = time.Duration(noise), float64(noise), float64(noise)
 	case 10:
-		b.Grant, b.Bound = time.Duration(noise), time.Duration(noise)
+		b.Grant, b.Bound, b.Pull = time.Duration(noise), time.Duration(noise), time.Duration(noise)
 	default:
 		b.Clock += timebase.PHC(noise)
 	}

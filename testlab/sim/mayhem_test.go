@@ -32,7 +32,7 @@ func mayhem(seed uint64) scenario.Scenario {
 	if oneIn(3) {
 		s.Clocks.Use(scenario.ModelOf(timekeeper.Oscillator(1 + random.IntN(3))))
 		// Good oscillators promise more once they have been learnt.
-		start = time.Duration(random.IntN(2)) * 100 * time.Second
+		start = time.Duration(random.IntN(2)) * 55 * time.Second
 		s.Duration += start
 	}
 	if oneIn(6) {
@@ -61,7 +61,7 @@ func mayhem(seed uint64) scenario.Scenario {
 	}
 
 	// Faults come in knots, since one after another is the easy case.
-	at := start + upTo(25 * time.Second)
+	at := start + upTo(25*time.Second)
 	for range 1 + random.IntN(6) {
 		e := scenario.Event{At: at, Nodes: random.Perm(s.Nodes)[:1+random.IntN(s.Nodes-1)], For: upTo(25 * time.Second)}
 		if oneIn(2) {

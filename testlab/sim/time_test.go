@@ -373,3 +373,27 @@ func TestTimeLosesNoEdgeToALeapSecondOrLostReferences(t *testing.T) {
 	outlivesReferences(t, timekeeper.PulseReference, 1)
 	outlivesReferences(t, timekeeper.SystemReference, 1)
 }
+
+func TestTimeReachesReferencesThatComeLate(t *testing.T) {
+	s := withReferences(4, "")
+	s.Duration, s.Timeline = 1000*time.Second, []scenario.Event{{Action: scenario.LoseReferences, For: 45 * time.Second}}
+	keepsTime(t, s, 1, 2, neverUnlocks(t))
+}
+
+func TestTimeFollowsTwoReceiversThatDifferByACable(t *testing.T) {
+	s := withReferences(4, "")
+	s.References.Holders[1].Offset = 250
+	s.Duration, s.Limits.ReferenceOffset = 10*time.Minute, 250
+	s.Timeline = []scenario.Event{{At: 100 * time.Second, Action: scenario.LoseReferences, Nodes: []int{2}}}
+	keepsTime(t, s, 1, 1, neverUnlocks(t))
+}
+
+func TestTimeStaysWithItsReferencesThroughAFanStepAndASeesaw(t *testing.T) {
+	s := withReferences(4, "")
+	s.Duration, s.Limits.ReferenceOffset = 130*time.Second, 600
+	s.Timeline = []scenario.Event{{At: 100 * time.Second, Action: scenario.Heat, Degrees: 5, Over: time.Minute}}
+	keepsTime(t, s, 1, 2, neverUnlocks(t))
+	s = withReferences(4, "seesaw")
+	s.Duration, s.Link.Asymmetry, s.Limits.ReferenceOffset = 200*time.Second, 400, 500
+	keepsTime(t, s, 1, 2, neverUnlocks(t))
+}
