@@ -65,6 +65,7 @@ type path struct {
 	samples uint8 // exchanges so far, up to its maximum; 0 means that there is no estimate
 	ways    [2]way
 	unrest  unrest
+	matcher matcher
 	// The path is grown once its first survey is full.
 	survey survey
 	grown  bool
@@ -127,6 +128,11 @@ func (p *path) frame(d direction, x passage, with *pairing) bool {
 	if p.impossible() {
 		p.samples = 0
 		return false
+	}
+
+	if with.stamps == &softwareStamps && p.attested() && within(excess, matchReach) {
+		wander, _ := p.unrest.agitation(with.wander)
+		p.matcher.frame(d, at, apparent-w.floor.lift, &p.kalman, wander)
 	}
 
 	offset, rate := p.mean[offsetState]-before[offsetState], p.mean[rateState]-before[rateState]
@@ -280,6 +286,21 @@ func (p *path) shareLifts(d direction) {
 		// Both directions took the new route.
 		out.lift, in.lift = longer/2, longer/2
 	}
+}
+
+// estimate is the best that a path has, at one instant.
+type estimate struct {
+	offset, rate, noise, rateNoise float64
+	// refined is how far the offset is from the one that path.errors is about.
+	refined float64
+}
+
+// estimateAt leaves the origin out of the offset.
+func (p *path) estimateAt(at int64) estimate {
+	if m := &p.matcher; m.better(&p.kalman) {
+		return estimate{m.offsetAt(at), m.rate, math.Sqrt(m.offsetVariance), math.Sqrt(m.rateVariance), math.Abs(m.offsetAt(at) - p.offsetAt(at))}
+	}
+	return estimate{p.offsetAt(at), p.rateAt(at), p.deviation(offsetState), p.deviation(rateState), 0}
 }
 
 // delay is the one-way delay of a frame that meets no queue.

@@ -62,7 +62,9 @@ func (c *cable) cross(d direction) passage {
 }
 
 // miss is the estimate less the truth.
-func (c *cable) miss() float64 { return float64(c.origin) + c.offsetAt(int64(c.now*1e9)) - c.offset }
+func (c *cable) miss() float64 {
+	return float64(c.origin) + c.estimateAt(int64(c.now*1e9)).offset - c.offset
+}
 
 // run returns the RMS and the largest miss, and checks the error bound throughout.
 func (c *cable) run(t *testing.T, span float64) (rms, worst float64) {
@@ -198,6 +200,28 @@ func TestAsymmetryIsBelievedOnlyOfAKnownPath(t *testing.T) {
 		c.run(t, step.span)
 		if bound, _ := c.errors(0, 100, &c.with); !between(bound, step.least, step.most) {
 			t.Errorf("at %.0f s the bound is %.0f ns, want %g to %g", c.now, bound, step.least, step.most)
+		}
+	}
+}
+
+func TestMatchingHelpsOnlyWhereDelaysHaveSpeeds(t *testing.T) {
+	for name, world := range map[string]struct {
+		wait func(*rand.Rand) float64
+		most float64 // of the coarse estimate's error
+	}{
+		"two speeds": {func(r *rand.Rand) float64 { return 400 * float64(r.IntN(2)) }, 0.6},
+		"none":       {func(r *rand.Rand) float64 { return 300 * (r.ExpFloat64() + r.ExpFloat64()) }, 1.1},
+	} {
+		c := newCable(1)
+		c.with.stamps, c.wait = &softwareStamps, func(direction) float64 { return world.wait(c.random) }
+		c.run(t, 15)
+		var fine, coarse float64
+		for range 600 {
+			c.run(t, 0.5)
+			fine, coarse = fine+math.Pow(c.miss(), 2), coarse+math.Pow(float64(c.origin)+c.offsetAt(int64(c.now*1e9))-c.offset, 2)
+		}
+		if ratio := math.Sqrt(fine / coarse); ratio > world.most {
+			t.Errorf("%s: matching leaves %.2f of the error", name, ratio)
 		}
 	}
 }

@@ -97,7 +97,7 @@ func (p *path) loosen() {
 	}
 	p.survey.begin(p.at, p.mean[offsetState], rate, rateRange)
 	p.doubt(offsetState, 10*millisecond)
-	p.grown, p.samples = false, min(p.samples, 1)
+	p.grown, p.samples, p.matcher = false, min(p.samples, 1), matcher{}
 	for d := range p.ways {
 		p.ways[d].floor, p.ways[d].fence.margin = floor{}, farthest
 	}

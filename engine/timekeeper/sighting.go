@@ -38,13 +38,13 @@ type sighting struct {
 // sight looks at the peer's clock at a time when ours reads reading.
 func (p *peer) sight(free timebase.Free, reading timebase.PHC, asymmetry time.Duration, with *pairing, s *sighting) bool {
 	path, said := &p.path, &p.said
-	run := float64(int64(free-said.At)+path.origin) + path.offsetAt(int64(free))
-	rate := path.rateAt(int64(free))
+	best := path.estimateAt(int64(free))
+	run, rate := float64(int64(free-said.At)+path.origin)+best.offset, best.rate
 	*s = sighting{
 		state: said.State, flags: said.Flags,
 		offset: float64(said.Clock-reading) + run*(1+(said.BasePPB+said.SlewPPB)*ppb),
-		noise:  path.deviation(offsetState),
-		base:   compound(said.BasePPB, rate), oscillator: rate, rateNoise: path.deviation(rateState), wander: path.unrest.wander, lean: path.unrest.leaning(),
+		noise:  best.noise,
+		base:   compound(said.BasePPB, rate), oscillator: rate, rateNoise: best.rateNoise, wander: path.unrest.wander, lean: path.unrest.leaning(),
 		terms:         terms{maxSlew: math.Abs(said.MaxSlewPPB), grant: longestHoldover},
 		referenceRate: compound(said.ReferencePPB, rate),
 	}
@@ -53,7 +53,7 @@ func (p *peer) sight(free timebase.Free, reading timebase.PHC, asymmetry time.Du
 	s.age = math.Abs(seconds(int64(free) - path.at))
 	s.error, s.rateError = path.errors(s.age, float64(asymmetry), with)
 	// Between its frames, the peer may have swung its slew to the other limit.
-	s.error += (s.terms.maxSlew + math.Abs(said.SlewPPB)) * math.Abs(run) * 1e-9
+	s.error += best.refined + (s.terms.maxSlew+math.Abs(said.SlewPPB))*math.Abs(run)*1e-9
 	// A node of the first release has no flywheel, and is content with any rate.
 	if s.flywheel = s.base; said.has(HasTerms) {
 		s.flywheel, s.lead, s.strain = compound(said.FlywheelPPB, rate), float64(said.Lead), said.StrainPPB

@@ -4,8 +4,8 @@ import "math"
 
 // Time constants, in seconds.
 const (
-	hardwarePhaseTime, softwarePhaseTime = 0.1, 1.0
-	hardwareRateTime, softwareRateTime   = 0.2, 1.0
+	hardwarePhaseTime, softwarePhaseTime = 0.1, 0.5
+	hardwareRateTime, softwareRateTime   = 0.2, 0.5
 	// slewLasts is about how long a slew goes on, and meanSlewTime what it is averaged over.
 	slewLasts, meanSlewTime = 0.17, 2.0
 	// pullTime is what the offset is averaged over before the others are told of it.

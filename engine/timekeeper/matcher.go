@@ -1,0 +1,88 @@
+package timekeeper
+
+import "math"
+
+const (
+	// matchFrames of each direction are kept, if they are within matchReach ns of the shared delay.
+	matchFrames, matchReach = 16, 1500.0
+	// Two frames at one speed differ by about matchWidth ns, and a speed lasts about matchAge seconds.
+	matchWidth, matchAge = 50.0, 2.0
+	// unmatched is the weight of a frame's being like no other, against 1 for a perfect match.
+	unmatched = 1.0
+	// The score's quality is judged over matchMemory frames, and not before leastMatches.
+	matchMemory, leastMatches = 128, 24
+	// reuse discounts the evidence, since every frame also serves to match later ones.
+	reuse = 0.4
+)
+
+// matcher refines an estimate from software stamps. Their delay is code, which
+// tends to run at one of a few speeds, the same in both directions. So each frame
+// is compared only with those of the other direction that took about as long.
+// If there are no such speeds it learns nothing, and knows that.
+type matcher struct {
+	filter
+	started bool
+	frames  [2][matchFrames]struct {
+		at    int64
+		delay float64
+	}
+	next [2]uint8
+	// slope and scatter are the recent means of the score's slope and of its square, over seen frames.
+	slope, scatter, seen float64
+}
+
+// frame takes one that did not wait in a queue, with its apparent delay. The
+// matcher keeps near the coarse estimate, lest it take one speed for another.
+func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman, wander float64) {
+	if m.started && coarse.at > m.at {
+		m.rate += seconds(coarse.at-m.at) * shrink(coarse.mean[driftState], 2*coarse.deviation(driftState))
+		m.advance(coarse.at, wander)
+	}
+	if m.started && !m.sound() {
+		*m = matcher{}
+	}
+	if !m.started || m.at != coarse.at || !within(m.offset-coarse.mean[offsetState], 4*coarse.deviation(offsetState)) {
+		p := &coarse.covariance
+		m.filter = filter{
+			at: coarse.at, offset: coarse.mean[offsetState], rate: coarse.mean[rateState],
+			offsetVariance: p[offsetState][offsetState], covariance: p[offsetState][rateState], rateVariance: p[rateState][rateState],
+		}
+		m.started = true
+	}
+	sign, variance := d.sign(), matchWidth*matchWidth+4*m.offsetVariance
+	delay := apparent - sign*m.offsetAt(at)
+	total, sum, squares := unmatched, 0.0, 0.0
+	for _, other := range m.frames[1-d] {
+		age := math.Abs(seconds(at - other.at))
+		if miss := delay - other.delay - sign*m.offsetAt(other.at); miss*miss < 16*variance && age < 8*matchAge {
+			weight := math.Exp(-miss*miss/variance/2 - age/matchAge)
+			total, sum, squares = total+weight, sum+weight*miss, squares+weight*miss*miss
+		}
+	}
+	kept := &m.frames[d][m.next[d]%matchFrames]
+	kept.at, kept.delay = at, apparent
+	m.next[d]++
+
+	// An error of the offset shows twice in a miss.
+	mean := sum / total
+	score, slope := 2*sign*mean/variance, 4*(1-unmatched/total-(squares/total-mean*mean)/variance)/variance
+	m.seen = min(m.seen+1, matchMemory)
+	m.slope += (slope - m.slope) / m.seen
+	m.scatter += (score*score - m.scatter) / m.seen
+	if m.seen >= leastMatches && m.slope > 0 && m.scatter > 0 {
+		// This is the weight that the score has earned, whatever the delays' real shape.
+		information := reuse * m.slope * m.slope / m.scatter
+		m.correct(score/m.slope, 1/information)
+	}
+}
+
+// better reports whether its estimate is to be preferred, and is near enough to the coarse one.
+func (m *matcher) better(coarse *kalman) bool {
+	deviation := coarse.deviation(offsetState)
+	return m.started && m.sound() && within(seconds(coarse.at-m.at), matchAge) && m.offsetVariance < deviation*deviation/2 &&
+		within(m.offsetAt(coarse.at)-coarse.mean[offsetState], 4*deviation) && within(m.rate-coarse.mean[rateState], 4*coarse.deviation(rateState))
+}
+
+func (m *matcher) sound() bool {
+	return m.filter.sound() && within(m.slope, 1) && between(m.scatter, 0, 1) && between(m.seen, 0, matchMemory)
+}
