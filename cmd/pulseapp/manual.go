@@ -103,7 +103,7 @@ The cluster file and this node's private key.
 The status socket, and the time for applications.
 .TP
 .I /var/lib/pulseapp/state
-The learnt frequency.
+The learnt frequency, and what a restart needs to resume the time.
 .TP
 .I /usr/share/doc/pulseapp
 The full manual.

@@ -48,7 +48,7 @@ var nodeFlags = []struct {
 	{"output", "the pin's `mode`: pps, beat or none", func(n *config.Node) *string { return &n.Output.Mode }},
 	{"socket", "the status socket's `path`, or off; auto is " + config.DefaultSocket, func(n *config.Node) *string { return &n.Socket }},
 	{"metrics", "the `address` for metrics and the status page, or off; auto is " + config.DefaultMetrics, func(n *config.Node) *string { return &n.Metrics }},
-	{"state-file", "the `file` that keeps the learnt frequency", func(n *config.Node) *string { return &n.StateFile }},
+	{"state-file", "the `file` that keeps the learnt frequency and the time across a restart", func(n *config.Node) *string { return &n.StateFile }},
 	{"log-level", "the least `level` to log: debug, info, warn or error", func(n *config.Node) *string { return &n.LogLevel }},
 	{"log-format", "the log's `format`: text or json", func(n *config.Node) *string { return &n.LogFormat }},
 }

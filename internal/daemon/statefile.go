@@ -31,6 +31,7 @@ func localEpoch() string {
 // loadState returns as much of the state file as still holds, and whether that includes a frequency.
 func (n *node) loadState() (saved state.State, ok bool) {
 	if n.cfg.StateFile == "" {
+		n.log.Info("no state_file is set, so a restart will neither resume this clock's time nor remember the holdover promised to others")
 		return saved, false
 	}
 	saved, err := state.Load(n.cfg.StateFile)
