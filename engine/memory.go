@@ -14,8 +14,8 @@ func lockMemory() {
 	_ = unix.Mlockall(unix.MCL_CURRENT | unix.MCL_ONFAULT)
 }
 
-// shedTables lets go of the program's read-only data, megabytes of which only
-// start-up has read. What is still needed comes back from the page cache.
+// shedTables lets go of the program's code and read-only data, megabytes of
+// which only start-up has used. What is still needed comes back from the page cache.
 func shedTables() {
 	program, err := os.Readlink("/proc/self/exe")
 	smaps, _ := os.ReadFile("/proc/self/smaps")
@@ -37,7 +37,7 @@ func untouchedData(smaps, file string) (spans [][2]uintptr) {
 		case len(fields) < 2:
 		case !strings.HasSuffix(fields[0], ":"):
 			_, err := fmt.Sscanf(fields[0], "%x-%x", &span[0], &span[1])
-			wanted = err == nil && fields[1] == "r--p" && strings.HasSuffix(line, " "+file+"\n")
+			wanted = err == nil && (fields[1] == "r--p" || fields[1] == "r-xp") && strings.HasSuffix(line, " "+file+"\n")
 		case wanted && fields[0] == "Anonymous:" && fields[1] == "0":
 			spans = append(spans, span)
 		}

@@ -8,11 +8,11 @@ const (
 	// Two frames at one speed differ by about matchWidth ns, and a speed lasts about matchAge seconds.
 	matchWidth, matchAge = 50.0, 2.0
 	// unmatched is the weight of a frame's being like no other, against 1 for a perfect match.
-	unmatched = 1.0
+	unmatched = 1.5
 	// The score's quality is judged over matchMemory frames, and not before leastMatches.
-	matchMemory, leastMatches = 128, 24
+	matchMemory, leastMatches = 128, 12
 	// reuse discounts the evidence, since every frame also serves to match later ones.
-	reuse = 0.4
+	reuse = 0.5
 )
 
 // matcher refines an estimate from software stamps. Their delay is code, which

@@ -78,8 +78,9 @@ func (v view) ofQuorum(value func(*sighting) float64) float64 { return v.sorted(
 
 // tolerance is how far, in standard deviations, a value may lie outside the
 // trimmed range and still count in full, where there is one liar. More would
-// push harder, and are given less.
-const tolerance = 2.5
+// push harder, and are given less. So are software stamps, whose noise is often
+// less than it is taken to be.
+const tolerance, softwareTolerance = 2.5, 0.75
 
 // mean is a weighted mean that stays within the noise of the midpoint, and so
 // halves any real distance as that does. When every node steers to the mean of
@@ -90,16 +91,19 @@ func (v view) mean(value, noise func(*sighting) float64) float64 {
 	noises := v.sorted(noise)
 	least, most := noises[min(v.faults+1, len(noises)-1)]+1e-9, noises[v.quorum-1]
 	low, high := v.trimmed(value)
-	tolerance := tolerance / math.Sqrt(float64(max(v.faults, 1)))
+	deviations := softwareTolerance
+	if v.own().flags&Hardware != 0 {
+		deviations = tolerance / math.Sqrt(float64(max(v.faults, 1)))
+	}
 	var sum, weights float64
 	for i := range v.clocks {
 		s := &v.clocks[i]
 		deviation := max(noise(s), least)
-		x, reach := value(s), tolerance*min(deviation, most)
+		x, reach := value(s), deviations*min(deviation, most)
 		kept := min(max(x, low-reach), high+reach)
 		weight := 1 / (deviation * deviation)
 		sum, weights = sum+weight*kept, weights+weight
 	}
 	middle := (low + high) / 2
-	return middle + clamp(sum/weights-middle, 2*tolerance*most)
+	return middle + clamp(sum/weights-middle, 2*deviations*most)
 }

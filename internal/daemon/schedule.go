@@ -17,6 +17,9 @@ import (
 // however busy the scrapers keep the others.
 const processors = 5
 
+// garbagePercent is below Go's own, which lets 4 MB gather. A node makes little.
+const garbagePercent = 40
+
 // sleepersPerCPU is how many nodes that sleep take the same CPU, should they share a machine.
 const sleepersPerCPU = 8
 
@@ -62,6 +65,7 @@ func tryCPU(cpu int) error {
 // schedule readies the process for the loop, and returns what it could not have.
 func schedule(loop config.Loop) (warnings []string) {
 	runtime.GOMAXPROCS(processors)
+	debug.SetGCPercent(garbagePercent)
 	debug.FreeOSMemory() // what start-up left behind, before it is locked in
 	if limit, _ := os.ReadFile("/proc/sys/kernel/sched_rt_runtime_us"); loop.Spin && loop.Priority != 0 && strings.TrimSpace(string(limit)) != "-1" {
 		loop.Priority = 0
