@@ -13,7 +13,7 @@ type stampModel struct {
 }
 
 var (
-	hardwareStamps = stampModel{noise: 40, leastNoise: 2, mostNoise: 1000, shortestWait: 1.5, delayWander: 0.01, mostWander: 1e7}
+	hardwareStamps = stampModel{noise: 40, leastNoise: 2, mostNoise: 1000, shortestWait: 1.5, delayWander: 0.0005, mostWander: 1e7}
 	// A software stamp's delay is code that runs at the speed of the moment, which
 	// must not be taken for a queue, a new route or an oscillator's wander.
 	softwareStamps = stampModel{noise: 400, mostNoise: 5000, leastNoise: 200, shortestWait: 20, delayWander: 3e4, mostWander: 200}

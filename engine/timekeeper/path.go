@@ -192,8 +192,6 @@ func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
 	case f.over(excess, width):
 		f.move(f.above, 0)
 		return
-	default:
-		p.ways[d].queue.missed(f.gap)
 	}
 	p.absorb(d, h, excess, with)
 }
@@ -210,6 +208,7 @@ func (p *path) lost(by float64, with *pairing) {
 func (p *path) absorb(d direction, h *vector, excess float64, with *pairing) {
 	gain, variance := p.project(h)
 	q, noise, total := &p.ways[d].queue, math.Sqrt(p.noise), variance+p.noise
+	q.watch(excess, total)
 	e := q.weigh(excess, total, noise)
 	p.correct(&gain, e.score, e.information)
 	q.learn(&e, with.stamps.shortestWait*noise)

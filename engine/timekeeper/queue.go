@@ -10,14 +10,16 @@ type queue struct {
 	clear float64 // the share of frames that do not wait
 	wait  float64 // the mean wait of the others
 	seen  float64 // frames learnt from, up to queueMemory
+	// change is how much slower than expected the latest frames were, in standard deviations.
+	change float64
 	// Long waits need not be exponential: a switch may hold every frame for the
 	// same time. So the frames just above the floor are counted, against how many were expected.
 	nearby, expected float64
 }
 
 const (
-	// queueMemory is how many frames the figures are averaged over.
-	queueMemory = 256
+	// queueMemory is how many frames the figures are averaged over, and changeMemory how many show a change.
+	queueMemory, changeMemory = 256, 6
 	// leastShare keeps either kind of frame possible.
 	leastShare = 0.002
 	// strayShare of the waits are of any length at all.
@@ -49,7 +51,7 @@ func (q *queue) weigh(excess, variance, noise float64) evidence {
 	spread := math.Sqrt(variance)
 	// A frame that waited is still a sign that the floor is a little higher than
 	// was thought, if waits are exponential. Long ones are not relied on to be.
-	ratio := q.wait / (20 * noise)
+	ratio := q.wait / (80 * noise)
 	reliance := 1 / (1 + ratio*ratio)
 	push := variance / q.wait
 	waiting := (1 - q.clear) * (reliance + (1-reliance)*min((q.nearby+0.25)/(q.expected+0.25), 1))
@@ -101,6 +103,18 @@ func millsRatio(z float64) float64 {
 	return math.Erfc(-z/math.Sqrt2) * math.Exp(z*z/2) * math.SqrtPi / math.Sqrt2
 }
 
+// watch notices from the latest frames' excess that the load has changed, which is then learnt afresh.
+func (q *queue) watch(excess, variance float64) {
+	surprise := (excess - (1-q.clear)*q.wait) / math.Sqrt(variance+(1-q.clear*q.clear)*q.wait*q.wait)
+	if q.change += (clamp(surprise, 4) - q.change) / changeMemory; within(q.change, 4.5/math.Sqrt(2*changeMemory)) {
+		return
+	}
+	if q.change > 0 {
+		q.clear = min(q.clear, 0.3)
+	}
+	q.seen, q.change = min(q.seen, changeMemory), 0
+}
+
 // learn is one step of expectation-maximisation. Waits shorter than shortest
 // cannot be told from noise, and are left to count as that.
 func (q *queue) learn(e *evidence, shortest float64) {
@@ -108,18 +122,11 @@ func (q *queue) learn(e *evidence, shortest float64) {
 	q.nearby, q.expected = q.nearby*(1-1.0/nearbyMemory)+e.nearby, q.expected*(1-1.0/nearbyMemory)+e.expected
 	gain := min(2/(q.seen+4), 1)
 	q.clear = min(max(q.clear+(e.clear-q.clear)*gain, leastShare), 1-leastShare)
-	q.wait = max(q.wait+(e.wait-q.wait)*min(gain*e.queued/(1-q.clear), 0.5), shortest)
-}
-
-// missed is told of a run of frames that all waited. If that was not to be
-// expected then the load has changed, and is learnt afresh.
-func (q *queue) missed(run float64) {
-	if run*q.clear > 8 {
-		q.seen = min(q.seen, 8)
-	}
+	// Short waits say little of their own length, so at the same gain that would lag.
+	q.wait = max(q.wait+(e.wait-q.wait)*min(3*gain*e.queued/(1-q.clear), 0.5), shortest)
 }
 
 func (q *queue) sound() bool {
-	return between(q.clear, leastShare, 1-leastShare) && between(q.wait, 1, 1e13) && between(q.seen, 0, queueMemory) &&
+	return between(q.clear, leastShare, 1-leastShare) && between(q.wait, 1, 1e13) && between(q.seen, 0, queueMemory) && within(q.change, 4) &&
 		between(q.nearby, 0, nearbyMemory) && between(q.expected, 0, nearbyMemory)
 }

@@ -207,6 +207,7 @@ func (k *Keeper) follow(now timebase.Local, v view, e *envelope, dt float64) cor
 		to = flywheelGoal(v)
 	}
 	within := limits{hardware: k.lock.hardware, maxSlew: usual, slowest: k.dues.slowest, fastest: k.dues.fastest}
+	within.gently = !k.heedsReferences() && !k.temper.hasty.running
 	// Haste would drag along a node that has promised otherwise.
 	if k.temper.hasty.past(3*k.cfg.stale, now) && (free || v.flagged(Hasty) == len(v.clocks)) {
 		within.maxSlew *= haste

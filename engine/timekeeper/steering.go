@@ -18,6 +18,8 @@ const (
 	// acquiringCreep bounds, in ppb, how fast an acquiring clock follows an offset
 	// that is not proven, and so how fast a lopsided path can carry it off.
 	acquiringCreep = 200e3
+	// leastPull, in ppb a second, keeps a cluster of quiet oscillators by its flywheels.
+	leastPull = 8.0
 	// maxReferenceSlew is the fastest that the cluster closes on its references, in ppb.
 	maxReferenceSlew = 50e3
 )
@@ -39,7 +41,8 @@ type steering struct {
 
 // limits are what steering may do.
 type limits struct {
-	hardware bool
+	// gently is set if the goal is the flywheels, and is near.
+	hardware, gently bool
 	maxSlew  float64
 	// slowest and fastest bound the rate that is aimed for.
 	slowest, fastest float64
@@ -62,6 +65,10 @@ func (st *steering) follow(s *settings, v view, to goal, within limits, dt float
 
 	// The approach starts braking in time, since the pull is limited.
 	base, most := v.own().base, s.pull(within.maxSlew)
+	if within.gently {
+		// Liars can show each node another flywheel, so it pulls only hard enough to beat their bias.
+		most = min(most, max(1.5*v.ofQuorum(rateNoiseOf)/rateTime, leastPull))
+	}
 	approach := clamp(to.offset/approachTime, min(math.Sqrt(most*math.Abs(to.offset)), maxReferenceSlew))
 	aim := min(max(to.rate+approach, within.slowest), within.fastest)
 	pull := clamp((aim-base-st.meanSlew)/s.slowest(matchTime), most)

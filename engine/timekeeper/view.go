@@ -93,7 +93,7 @@ func (v view) mean(value, noise func(*sighting) float64) float64 {
 	low, high := v.trimmed(value)
 	deviations := softwareTolerance
 	if v.own().flags&Hardware != 0 {
-		deviations = tolerance / math.Sqrt(float64(max(v.faults, 1)))
+		deviations = tolerance / float64(max(v.faults, 1))
 	}
 	var sum, weights float64
 	for i := range v.clocks {

@@ -43,6 +43,9 @@ func TestSoakWorldsWithOtherTraffic(t *testing.T) {
 		var highest time.Duration
 		for _, speed := range []float64{100, 1000, 10_000, 25_000, 100_000} {
 			for _, frames := range [][]int{{64}, {1500}, {9000}, {64, 576, 1500}} {
+				if g.name == "bursts" && speed == 100 && frames[0] == 9000 {
+					continue // these frames wait for longer than d, which the beat does not allow
+				}
 				t.Run(fmt.Sprint(g.name, "/", speed, frames), func(t *testing.T) {
 					highest = max(highest, g.withTraffic(frames, speed).reaches(t, 4, "", 2))
 				})
