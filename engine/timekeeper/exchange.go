@@ -82,8 +82,8 @@ func (p *peer) hear(boot uint64, b *Body) {
 	p.seal = p.sealed()
 }
 
-// arrived notes the stamp of the frame just heard, and reports whether the path is one of hardware stamps.
-func (p *peer) arrived(came stamp, byNIC bool) (hardware bool) {
+// arrived notes the stamp of the frame just heard.
+func (p *peer) arrived(came stamp, byNIC bool) {
 	p.came = came
 	if p.byNIC = min(max(p.byNIC, -stampMemory), stampMemory); byNIC {
 		p.byNIC++
@@ -91,10 +91,9 @@ func (p *peer) arrived(came stamp, byNIC bool) (hardware bool) {
 		p.byNIC--
 	}
 	// The floors of one kind of stamp say nothing of another's.
-	if hardware = p.said.has(Hardware) && p.byNIC > 0; hardware != p.hardware {
+	if hardware := p.said.has(Hardware) && p.byNIC > 0; hardware != p.hardware {
 		p.hardware, p.path.samples = hardware, 0
 	}
-	return hardware
 }
 
 // measure uses the passages that the frame just heard completes, if our stamps

@@ -127,15 +127,19 @@ func (k *Keeper) account(now timebase.Local) Body {
 		b.Bound = duration(k.lock.bound(now, k.astray(now)))
 	}
 	newcomer := k.meeting.newcomer || k.dues.broken
-	b.Flags = HasClock | HasTerms | when(k.ownHardware, Hardware) | when(newcomer, Newcomer) |
-		when(k.meeting.standing == together && !newcomer, Together) | when(k.stepper.votes(&k.cfg, now), WantsLeap) |
-		when(k.terms.calm, Calm) | when(k.temper.unsteady, Unsteady) | when(k.dues.running == 0, Unbound) | when(k.released, Released) |
-		when(k.mayHurry(), Hasty)
+	b.Flags = HasClock | HasTerms | k.standing() | when(k.terms.calm, Calm) | when(newcomer, Newcomer) |
+		when(k.meeting.standing == together && !newcomer, Together) | when(k.stepper.votes(&k.cfg, now), WantsLeap)
 	if offset, ok := k.receiver.against(now, b.At, &k.clock); ok && k.cfg.holds(k.cfg.Self) != NoReference {
 		b.Flags |= HasReference
 		b.ReferenceOffset, b.ReferencePPB = duration(offset), k.receiver.rate
 	}
 	return b
+}
+
+// standing is the flags that this node counts for itself as it does for its peers.
+func (k *Keeper) standing() Flags {
+	return when(k.ownHardware, Hardware) | when(k.temper.unsteady, Unsteady) |
+		when(k.dues.running == 0, Unbound) | when(k.released, Released) | when(k.mayHurry(), Hasty)
 }
 
 func when(condition bool, flags Flags) Flags {

@@ -1,7 +1,7 @@
 // Package timekeeper makes one clock of the members' PHCs: it estimates each
-// peer from two-way exchanges, steers to the fault-tolerant midpoint, decides
-// steps, and bounds its own error. It is pure: no I/O, no allocation after New,
-// and any state is repaired instead of trusted.
+// peer from timed frames, steers to a fault-tolerant mean, decides steps, bounds
+// its own error, and keeps its promises to members in holdover. It is pure: no
+// I/O, no allocation after New, and any state is repaired instead of trusted.
 package timekeeper
 
 import (
@@ -47,7 +47,7 @@ type Config struct {
 	// by more. Zero assumes nothing.
 	MaxAsymmetry time.Duration
 	// MaxHoldover is the longest that a cut-off node keeps pulsing. Zero leaves
-	// that to its error bound.
+	// that to its error bound, up to a day.
 	MaxHoldover time.Duration
 
 	Output Output

@@ -100,7 +100,7 @@ func (k *Keeper) forget(now timebase.Local) {
 }
 
 func (k *Keeper) sealed() int64 {
-	return mix(k.clock.check()^3*k.flywheel.check(), k.scales.cross.check()^k.scales.phc.check(), k.clock.base, float64(k.lock.state)+1)
+	return mix(k.clock.check()^mix(k.flywheel.check(), 0, k.flywheel.calibrated, k.flywheel.age), k.scales.cross.check()^k.scales.phc.check(), k.clock.base, float64(k.lock.state)+1)
 }
 
 // reseal ends every call that may change what is sealed.

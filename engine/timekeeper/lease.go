@@ -58,10 +58,19 @@ type leases struct {
 	offered  stopwatch
 	// flywheel is the rate in the last frame that was calm.
 	flywheel float64
+	// seal covers those, since damage to them would pass into leases that last.
+	seal int64
+}
+
+func (ls *leases) sealed() int64 {
+	return mix(int64(ls.standing.grant), 0, ls.standing.maxSlew, ls.flywheel)
 }
 
 // offer notes the terms that our frames now carry.
 func (ls *leases) offer(s *settings, now timebase.Local, t terms, flywheel float64) {
+	if ls.seal != ls.sealed() {
+		ls.standing = terms{}
+	}
 	if t.calm {
 		ls.flywheel = flywheel
 	}
@@ -71,11 +80,15 @@ func (ls *leases) offer(s *settings, now timebase.Local, t terms, flywheel float
 	} else {
 		ls.standing = ls.standing.and(t)
 	}
+	ls.seal = ls.sealed()
 }
 
 // renew is for a frame from a member that is not in holdover. The clock's line
 // is extended at the flywheel's rate if the terms are calm, else at its base rate.
 func (ls *leases) renew(node int, now timebase.Local, free timebase.Free, clock *timescale) {
+	if ls.seal != ls.sealed() {
+		return
+	}
 	rate := clock.base
 	if ls.standing.calm {
 		rate = ls.flywheel

@@ -306,3 +306,16 @@ func TestStepNeedsLeaveAQuorumAndNoPromise(t *testing.T) {
 		}
 	}
 }
+
+func TestDamagedTermsNeverBecomeALease(t *testing.T) {
+	s := settingsOf(t, 4, nil)
+	given := terms{grant: time.Minute, maxSlew: hardwareSlew}
+	ls := leasesAt(s, given)
+	ls.standing = terms{grant: 1000 * time.Hour, maxSlew: 1}
+	ls.renew(2, at(0), 0, &timescale{})
+	ls.offer(s, at(0.1), given, 0)
+	ls.renew(3, at(0.1), 0, &timescale{})
+	if d := ls.due(s, at(5), 5e9, &timescale{}, Crystal.envelope(), 0); d.longest > 2*time.Minute || d.maxSlew != hardwareSlew {
+		t.Errorf("it owes %+v", d)
+	}
+}

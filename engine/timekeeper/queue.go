@@ -72,25 +72,25 @@ func (q *queue) weigh(excess, variance, noise float64) evidence {
 	x := excess / spread
 	z := x - spread/q.wait
 	mills := millsRatio(z)
-	clear, queued := q.clear/spread, waiting/q.wait*mills
+	direct, queued := q.clear/spread, waiting/q.wait*mills
 	if x > 0 {
 		stray *= millsRatio(x)
 	} else {
 		stray = 0
 	}
-	total := clear + queued + stray
-	clear, queued, stray = clear/total, queued/total, stray/total
+	total := direct + queued + stray
+	direct, queued, stray = direct/total, queued/total, stray/total
 
 	// The wait, if there was one, is normal and cut off at zero.
 	wait := spread * max(z+1/mills, 0)
 	waitVariance := variance * min(max(1-(z+1/mills)/mills, 0), 1)
 	rest := excess - wait
-	mean := clear*excess + queued*rest
-	square := clear*excess*excess + queued*(rest*rest+waitVariance) + stray*variance
+	mean := direct*excess + queued*rest
+	square := direct*excess*excess + queued*(rest*rest+waitVariance) + stray*variance
 	return evidence{
 		score:       (mean - (1-reliance)*queued*min(push, max(rest, 0))) / variance,
 		information: min(max(1-(square-mean*mean)/variance, 0), 1) / variance,
-		clear:       clear, queued: queued + stray, wait: wait, square: square, expected: expected,
+		clear:       direct, queued: queued + stray, wait: wait, square: square, expected: expected,
 	}
 }
 

@@ -43,7 +43,7 @@ type steering struct {
 type limits struct {
 	// gently is set if the goal is the flywheels, and is near.
 	hardware, gently bool
-	maxSlew  float64
+	maxSlew          float64
 	// slowest and fastest bound the rate that is aimed for.
 	slowest, fastest float64
 }

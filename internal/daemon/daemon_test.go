@@ -55,6 +55,34 @@ func TestOnlyThisClocksOwnSoundStateFileIsBelieved(t *testing.T) {
 	}
 }
 
+func TestAnotherBootOrClockKeepsOnlyThePromises(t *testing.T) {
+	clock, err := phc.Open(phc.Options{Clock: "software"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer clock.Close()
+	cfg := config.DefaultNode()
+	cfg.StateFile = filepath.Join(t.TempDir(), "state")
+	cluster := &config.Cluster{Members: []config.Member{{MAC: frame.MAC{2}}}}
+	n := &node{cfg: cfg, member: &member{cluster: cluster}, clock: clock, log: newLogger(io.Discard, cfg)}
+	const promised = 100_000 * time.Hour
+	for name, c := range map[string]struct {
+		clock, epoch     string
+		resumes, shorter bool
+	}{
+		"the same": {n.clockIdentity(), localEpoch(), true, false}, "another boot": {n.clockIdentity(), "1", false, true},
+		"an unknown boot": {n.clockIdentity(), "", false, false}, "another clock": {"igc", localEpoch(), false, false},
+	} {
+		earlier := timekeeper.Checkpoint{Promised: promised, HasTime: true, Following: true}
+		if err := state.Save(cfg.StateFile, state.State{Clock: c.clock, Epoch: c.epoch, Checkpoint: earlier}); err != nil {
+			t.Fatal(err)
+		}
+		if saved, _ := n.loadState(); saved.Checkpoint.HasTime != c.resumes || saved.Checkpoint.Promised == 0 || saved.Checkpoint.Promised < promised != c.shorter {
+			t.Errorf("%s: %+v", name, saved.Checkpoint)
+		}
+	}
+}
+
 func TestAStuckLogLosesLinesAndBlocksNobody(t *testing.T) {
 	reader, writer := io.Pipe()
 	w := newLogWriter(writer)

@@ -6,8 +6,12 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/pulseapp/pulseapp/engine/timekeeper"
 )
 
 var learnt = State{Clock: "igc 02:00:5e:10:00:0a", FrequencyPPB: -12345.678}
@@ -81,5 +85,51 @@ func TestAReaderNeverSeesHalfASave(t *testing.T) {
 	}
 	if got, _ := Load(path); got != learnt {
 		t.Errorf("a refused save left %+v", got)
+	}
+}
+
+var resumable = State{Clock: learnt.Clock, FrequencyPPB: learnt.FrequencyPPB, Epoch: "c0ffee", Checkpoint: timekeeper.Checkpoint{
+	Promised: time.Minute, Calm: true, HasTime: true, At: 5e9, Time: 1_800_000_000_123_456_789, RatePPB: 0.1, Following: true,
+	FlywheelPPB: -12345.5, CalibratedPPB: -12340.25, Learnt: time.Hour,
+}}
+
+func TestCheckpointSurvivesAndDamageToItIsNoticed(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "state")
+	if err := Save(path, resumable); err != nil {
+		t.Fatal(err)
+	}
+	saved, _ := os.ReadFile(path)
+	if got, err := decode(string(saved)); err != nil || got != resumable {
+		t.Fatal(got, err)
+	}
+	// The first release checks these lines, and lets the rest through.
+	if first, _ := os.ReadFile("testdata/version1"); !strings.Contains(string(saved), string(first[strings.Index(string(first), "version"):])) {
+		t.Errorf("the first release would not read:\n%s", saved)
+	}
+	for i := range saved {
+		damaged := string(saved[:i]) + string([]byte{saved[i] ^ 1}) + string(saved[i+1:])
+		if got, err := decode(damaged); err == nil && got != resumable && got != learnt {
+			t.Errorf("%q was read as %+v", damaged, got)
+		}
+	}
+}
+
+func TestScheduleSavesPromisesAtOnceAndTheRestSeldom(t *testing.T) {
+	var schedule Schedule
+	var saved, current timekeeper.Checkpoint
+	var times []time.Duration
+	for now := time.Duration(0); now < time.Hour; now += LookInterval {
+		switch now {
+		case 3 * time.Second:
+			current = resumable.Checkpoint
+		case 50 * time.Minute:
+			current.Promised *= 2
+		}
+		if schedule.Due(now, &saved, &current) {
+			saved, times = current, append(times, now)
+		}
+	}
+	if len(times) > 18 || times[0] != 3*time.Second || times[1] != 18*time.Second || !slices.Contains(times, 50*time.Minute) {
+		t.Errorf("it saved at %v", times)
 	}
 }
