@@ -100,6 +100,20 @@ func TestLosingAMemberChangesNoRate(t *testing.T) {
 	}
 }
 
+func TestOCXOsThatLoseAMemberKeepTheirRate(t *testing.T) {
+	t.Parallel()
+	s := ocxos(4, "")
+	s.Duration, s.Limits = 25*time.Minute, scenario.Limits{}
+	s.Timeline = []scenario.Event{{At: 5 * time.Minute, Action: scenario.LoseReferences}, cutOff(0, 15*time.Minute, 0)}
+	keepsTime(t, s, 1, 2, func(o *sim.Outcome) {
+		// In ten minutes one of them wanders by 0.025 ppb.
+		change := rateOf(o, 1, 15*time.Minute, s.Duration) - rateOf(o, 1, 5*time.Minute, 15*time.Minute)
+		if t.Logf("the rate changed by %.3f ppb", change); !(math.Abs(change) <= 0.075) {
+			t.Error("that is more than their noise")
+		}
+	})
+}
+
 // outlivesGNSS loses every receiver after five minutes, and returns how far the time then gets.
 func outlivesGNSS(t *testing.T, s scenario.Scenario, span time.Duration, runs int) time.Duration {
 	s.Duration, s.Limits.ReferenceOffset = 5*time.Minute+span, 1400*time.Nanosecond
@@ -134,12 +148,16 @@ func TestOCXOsHoldTwoHoursAgainstDrag(t *testing.T) {
 
 // These oscillators are as good, but are not declared so.
 func TestGoodCrystalsHoldAnHourWithoutGNSS(t *testing.T) {
+	turning := func(attack string) func(*scenario.Scenario) {
+		return func(s *scenario.Scenario) {
+			s.Timeline = []scenario.Event{{At: time.Minute, Action: scenario.Turn, Nodes: []int{3}, Attack: attack}}
+		}
+	}
 	for name, change := range map[string]func(*scenario.Scenario){
-		"no liar":        func(*scenario.Scenario) {},
-		"from the start": func(s *scenario.Scenario) { s.Liars, s.Byzantine, s.Attack = []int{3}, 1, "drag" },
-		"turning": func(s *scenario.Scenario) {
-			s.Timeline = []scenario.Event{{At: time.Minute, Action: scenario.Turn, Nodes: []int{3}, Attack: "edge"}}
-		},
+		"no liar":         func(*scenario.Scenario) {},
+		"from the start":  func(s *scenario.Scenario) { s.Liars, s.Byzantine, s.Attack = []int{3}, 1, "drag" },
+		"turning to drag": turning("drag"),
+		"turning to edge": turning("edge"),
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
