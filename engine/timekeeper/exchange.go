@@ -60,19 +60,19 @@ func (p *peer) sealed() int64 {
 }
 
 // dropStamps discards every stamp that is waiting for its partner.
-func (p *peer) dropStamps() {
+func (p *peer) dropStamps(with *pairing) {
 	p.came, p.left, p.inKnown, p.measured = stamp{}, stamp{}, false, [2]stopwatch{}
-	p.path.loosen()
+	p.path.loosen(with)
 }
 
 // hear takes the peer's next frame, which tells when the one before it left.
-func (p *peer) hear(boot uint64, b *Body) {
+func (p *peer) hear(boot uint64, b *Body, with *pairing) {
 	if boot != p.boot || p.seal != p.sealed() {
 		p.boot, p.path.samples = boot, 0
 		p.came, p.inKnown, p.measured = stamp{}, false, [2]stopwatch{}
 	} else if b.Epoch != p.said.Epoch {
 		left := p.left
-		p.dropStamps()
+		p.dropStamps(with)
 		p.left = left
 	}
 	if b.has(HasPrevious) && b.Sequence == p.said.Sequence+1 && p.came.source != timebase.NoStamp {

@@ -13,8 +13,8 @@ func (k *Keeper) Timed(now timebase.Local, from int, boot uint64, body []byte, r
 	if !k.cfg.isPeer(from) || !b.Decode(body) {
 		return false
 	}
-	p := &k.peers[from]
-	if p.hear(boot, &b); !k.scales.ready {
+	p, with := &k.peers[from], k.pairing(from)
+	if p.hear(boot, &b, &with); !k.scales.ready {
 		return true
 	}
 	free, stale := k.scales.free(now), timebase.Free(k.cfg.stale)
@@ -27,7 +27,7 @@ func (k *Keeper) Timed(now timebase.Local, from int, boot uint64, body []byte, r
 	}
 	came.at += k.coarseness(now, came)
 	p.arrived(came, received.Source == timebase.Hardware)
-	with := k.pairing(from)
+	with = k.pairing(from)
 	p.measure(now, k.epoch, free-2*stale, free+timebase.Free(time.Millisecond), &with)
 	return true
 }

@@ -204,7 +204,8 @@ func (k *Keeper) jumped(now timebase.Local) {
 	// Hardware stamps are finer than the readings that bridge the jump.
 	k.epoch++
 	for i := range k.peers {
-		k.peers[i].dropStamps()
+		with := k.pairing(i)
+		k.peers[i].dropStamps(&with)
 	}
 }
 

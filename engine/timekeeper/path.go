@@ -16,6 +16,8 @@ const (
 	onFloor, underFloor = 3.5, 5.0
 	// noiseMemory is how many frames the stamps' noise is averaged over.
 	noiseMemory = 512
+	// responseTime is for how many seconds the rates may have been parting before the filter knows.
+	responseTime = 2
 	// graceSamples is for how many exchanges one direction may be shorter than it
 	// ever was, before it is taken to have been queued until then.
 	graceSamples = 64
@@ -77,8 +79,8 @@ type path struct {
 	rateBound float64
 	// slowest is the delay of the first exchange.
 	slowest float64
-	// pinned is when a frame was last on either floor.
-	pinned int64
+	// pinned is when a frame was last on either floor, and moved when the shared delay last changed.
+	pinned, moved int64
 }
 
 // frame takes one frame, and reports whether it was of use.
@@ -111,7 +113,7 @@ func (p *path) frame(d direction, x passage, with *pairing) bool {
 	delay := excess + w.floor.lift + p.mean[delayState]
 	if p.survey.add(d, at, apparent); p.grown {
 		p.weigh(d, &h, excess, with)
-		p.shareLifts(d)
+		p.shareLifts(d, with)
 	} else {
 		p.explore(d, &h, excess, with)
 	}
@@ -139,7 +141,7 @@ func (p *path) frame(d direction, x passage, with *pairing) bool {
 	p.ways[outward].fence.shift(-offset, -rate)
 	p.ways[inward].fence.shift(offset, rate)
 	p.rateBound = min(p.rateBound+math.Abs(rate), p.rateError(with))
-	w.fence.renew(delay-sign*(offset+ago*rate), -ago, p.rateBound, with.parting)
+	w.fence.renew(delay-sign*(offset+ago*rate), -ago, p.rateBound+with.parting*responseTime, with.parting)
 	if other := &p.ways[1-d].fence; w.fence.margin+other.margin < -2*stampMargin {
 		// They have crossed, so a stamp was bad or a clock jumped. The next frames set them anew.
 		w.fence.margin, other.margin = max(w.fence.margin, -w.fence.margin), max(other.margin, -w.fence.margin, -other.margin)
@@ -153,6 +155,16 @@ func (p *path) advanceTo(at int64, with *pairing) {
 	noise.rate, noise.drift = p.unrest.agitation(with.wander)
 	drift := math.Abs(p.mean[driftState])
 	p.advance(at, noise)
+	if unseen := dt - max(16*with.spacing, 0.5); unseen > 0 {
+		// The oscillators may have done anything in their envelopes meanwhile.
+		by := with.parting / 3
+		p.doubtTogether(&vector{by * unseen * unseen / 2, by * unseen, by})
+		p.doubt(offsetState, by*unseen*unseen/8)
+		p.doubt(rateState, by*unseen/4)
+		if !p.grown {
+			p.loosen(with)
+		}
+	}
 	p.rateBound += dt * (with.parting + drift)
 	for d := range p.ways {
 		p.ways[d].fence.age(dt, with.parting+drift)
@@ -228,6 +240,6 @@ func (p *path) sound() bool {
 			return false
 		}
 	}
-	return p.kalman.sound() && p.unrest.sound() && p.survey.sound() && inRange(p.born) && p.born <= p.pinned && p.pinned <= p.at &&
+	return p.kalman.sound() && p.unrest.sound() && p.survey.sound() && inRange(p.born) && p.born <= p.moved && p.moved <= p.at && p.born <= p.pinned && p.pinned <= p.at &&
 		between(p.slowest, 0, 1e12) && between(p.rateBound, 0, 1e10) && between(p.noise, 1, 1e22) && between(p.noiseSeen, 0, noiseMemory)
 }

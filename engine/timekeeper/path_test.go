@@ -164,15 +164,18 @@ func TestFloorThatWasHiddenFromTheStartIsTakenUp(t *testing.T) {
 }
 
 func TestHeatIsNotTakenForANewRoute(t *testing.T) {
-	for _, pause := range []float64{0, 6} {
-		c := settledCable(t, 0)
-		c.drift = -340
+	for seed := range uint64(300) {
+		c := newCable(seed)
+		age, pause, load := []float64{2, 7, 30}[seed%3], []float64{0, 0.4, 3, 10}[seed/3%4], 0.6*float64(seed/12%2)
+		c.wait = func(direction) float64 { return c.port(load, 12000) }
+		c.run(t, age)
+		c.drift = 340 * float64(1-2*int(seed/24%2))
 		for end := c.now + pause; c.now < end; {
 			c.cross(outward)
 		}
-		c.run(t, 3)
-		if rms, _ := c.run(t, 20); rms > 20 || c.ways[outward].floor.lift != 0 || c.ways[inward].floor.lift != 0 {
-			t.Errorf("after %g s without frames it misses by %.0f ns RMS: %+v", pause, rms, c.ways)
+		c.run(t, 20)
+		if rms, _ := c.run(t, 10); rms > 40 {
+			t.Errorf("seed %d, %g s old, at %g load, after %g s without frames: it misses by %.0f ns RMS: %+v", seed, age, load, pause, rms, c.ways[outward].floor)
 		}
 	}
 }

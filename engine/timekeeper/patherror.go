@@ -24,12 +24,12 @@ func (p *path) errors(age, asymmetry float64, with *pairing) (offset, rate float
 	parting := with.parting + math.Abs(p.mean[driftState])
 	offset = max(p.ways[outward].fence.after(age, parting), p.ways[inward].fence.after(age, parting), 0) + stampMargin
 	rate = p.rateBound + age*parting
-	if asymmetry == 0 || !p.known() || p.shortened > 0 {
+	if asymmetry == 0 || !p.known(with) || p.shortened > 0 {
 		return offset, rate
 	}
 	// Lifts that differ contradict the limit, and either may be right.
 	lopsided := math.Abs(p.ways[outward].floor.lift - p.ways[inward].floor.lift)
-	settled := (asymmetry+lopsided)/2 + max(3*p.deviation(offsetState), 2*p.unrest.lag())
+	settled := (asymmetry+lopsided)/2 + max(2.5*p.deviation(offsetState), 1.5*p.unrest.lag())
 	age += seconds(p.at - p.pinned)
 	rate = min(rate, p.rateErrorWithin(asymmetry/2+stampMargin, with))
 	return min(offset, settled+age*(rate+age*parting/2)), rate

@@ -12,11 +12,8 @@ func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
 	width := onFloor * deviation
 	switch {
 	case excess < -underFloor*deviation:
-		// If the other direction, which is usually clear, has risen as much, the round trip is as it was.
-		other := &p.ways[1-d]
-		risen := other.queue.clear > 0.5 && other.floor.rose(-excess, width)
 		switch fell := f.under(excess, width); {
-		case risen && f.sunk >= 2 || !fell && f.sunk >= fallingCrowd:
+		case p.tilted(d, excess, width) && f.sunk >= 2 || !fell && f.sunk >= fallingCrowd:
 			p.lost(excess, with)
 			f.attested = 0
 		case fell:
@@ -41,6 +38,13 @@ func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
 	p.absorb(d, h, excess, with)
 }
 
+// tilted reports whether the other direction, which is usually clear, has risen
+// as much as this one has fallen. Then the round trip is as it was, and the clocks have moved.
+func (p *path) tilted(d direction, excess, width float64) bool {
+	other := &p.ways[1-d]
+	return other.queue.clear > 0.5 && other.floor.rose(-excess, width)
+}
+
 // impossible reports whether frames would have to arrive before they left. Then
 // a stamp was bad or a clock has jumped, and the offset is wrong.
 func (p *path) impossible() bool {
@@ -49,8 +53,8 @@ func (p *path) impossible() bool {
 }
 
 // known reports whether the floors have been watched for long enough to be taken for the lowest.
-func (p *path) known() bool {
-	return p.grown && p.attested()
+func (p *path) known(with *pairing) bool {
+	return p.grown && p.attested() && seconds(p.at-p.moved) >= 2*surveyFrames*with.spacing
 }
 
 func (p *path) attested() bool {
@@ -59,7 +63,7 @@ func (p *path) attested() bool {
 
 // shareLifts moves the lifts into the shared delay, and so the offset by half
 // their difference, unless they are a known lengthening of a known path.
-func (p *path) shareLifts(d direction) {
+func (p *path) shareLifts(d direction, with *pairing) {
 	out, in := &p.ways[outward].floor, &p.ways[inward].floor
 	if out.lift == 0 && in.lift == 0 {
 		p.shortened = 0
@@ -73,9 +77,11 @@ func (p *path) shareLifts(d direction) {
 		p.shortened++
 	}
 	switch {
-	case !p.known() || p.shortened >= graceSamples || longer <= width && (longer > -width || within(lopsided, width)):
+	case !p.known(with) || p.shortened >= graceSamples || longer <= width && (longer > -width || within(lopsided, width)):
 		p.mean[offsetState] += lopsided / 2
-		p.mean[delayState] += longer / 2
+		if p.mean[delayState] += longer / 2; !within(longer, width) {
+			p.moved = p.at
+		}
 		p.doubt(offsetState, width/2)
 		p.doubt(delayState, width/2)
 		for _, f := range [...]*floor{out, in} {

@@ -5,7 +5,7 @@ import "math"
 // start begins an estimate with one frame in each direction.
 func (p *path) start(out, in passage, with *pairing) {
 	at := max(out.ours(outward), in.ours(inward))
-	*p = path{born: at, pinned: at, samples: 1, rateBound: 2 * with.rateRange, noise: with.stamps.noise * with.stamps.noise}
+	*p = path{born: at, pinned: at, moved: at, samples: 1, rateBound: 2 * with.rateRange, noise: with.stamps.noise * with.stamps.noise}
 	p.at, p.origin = at, int64(out.received-out.sent)
 	delay := float64(int64(in.received-in.sent)+p.origin) / 2
 	if !within(delay, 1e11) {
@@ -37,6 +37,12 @@ func (p *path) explore(d direction, h *vector, excess float64, with *pairing) {
 		p.pinned = p.at
 	} else if f.over(excess, 0); f.gap > max(leastGap, gapFactor*f.usualGap) {
 		f.attested = 0
+	}
+	if excess < -underFloor*deviation && p.attested() && p.tilted(d, excess, onFloor*deviation) {
+		// The survey draws straight lines, and could not follow.
+		p.lost(excess, with)
+		p.absorb(d, h, excess, with)
+		return
 	}
 	unsure := deviation >= 10*with.stamps.noise
 	due := d == outward && p.samples%4 == 0 && (unsure || !p.attested())
@@ -90,11 +96,13 @@ func (p *path) resurvey(with *pairing) {
 
 // loosen is for when either end's free-running time may have jumped. The floors
 // must be found again, but a rate that was known still holds.
-func (p *path) loosen() {
+func (p *path) loosen(with *pairing) {
 	rate, rateRange := p.survey.rate, p.survey.rateRange
 	if p.attested() {
 		rate, rateRange = p.mean[rateState], 5*p.deviation(rateState)+stampMargin
 	}
+	// The rate may move for as long as the last survey lasted, or the next may.
+	rateRange = min(rateRange+with.parting*max(seconds(p.at-p.survey.from), 2*surveyFrames*with.spacing), 2*with.rateRange)
 	p.survey.begin(p.at, p.mean[offsetState], rate, rateRange)
 	p.doubt(offsetState, 10*millisecond)
 	p.grown, p.samples, p.matcher = false, min(p.samples, 1), matcher{}

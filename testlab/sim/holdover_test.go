@@ -93,7 +93,7 @@ func TestLosingAMemberChangesNoRate(t *testing.T) {
 		s := farApart(scenario.New(4))
 		s.Duration, s.Link.Asymmetry, s.Timeline = 700*time.Second, asymmetry, []scenario.Event{cutOff(0, 300*time.Second, 0)}
 		keepsTime(t, s, 1, 1, func(o *sim.Outcome) {
-			if change := rateOf(o, 1, 400*time.Second, s.Duration) - rateOf(o, 1, 100*time.Second, 300*time.Second); !(math.Abs(change) <= 1) {
+			if change := rateOf(o, 400*time.Second, s.Duration) - rateOf(o, 100*time.Second, 300*time.Second); !(math.Abs(change) <= 1) {
 				t.Errorf("with %v of asymmetry the rate changed by %.2f ppb", asymmetry, change)
 			}
 		})
@@ -107,7 +107,7 @@ func TestOCXOsThatLoseAMemberKeepTheirRate(t *testing.T) {
 	s.Timeline = []scenario.Event{{At: 5 * time.Minute, Action: scenario.LoseReferences}, cutOff(0, 15*time.Minute, 0)}
 	keepsTime(t, s, 1, 2, func(o *sim.Outcome) {
 		// In ten minutes one of them wanders by 0.025 ppb.
-		change := rateOf(o, 1, 15*time.Minute, s.Duration) - rateOf(o, 1, 5*time.Minute, 15*time.Minute)
+		change := rateOf(o, 15*time.Minute, s.Duration) - rateOf(o, 5*time.Minute, 15*time.Minute)
 		if t.Logf("the rate changed by %.3f ppb", change); !(math.Abs(change) <= 0.075) {
 			t.Error("that is more than their noise")
 		}

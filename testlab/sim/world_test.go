@@ -119,8 +119,8 @@ func TestTimeKeepsItsPrecisionThroughReroutes(t *testing.T) {
 	keepsTime(t, s, 1, 3, neverUnlocks(t))
 }
 
-// rateOf is a node's clock against the true time between two times, in ppb.
-func rateOf(o *sim.Outcome, node int, from, to time.Duration) float64 {
+// rateOf is node 1's clock against the true time between two times, in ppb.
+func rateOf(o *sim.Outcome, from, to time.Duration) float64 {
 	var first, last verdict.Sample
 	for _, sample := range o.Trace.Samples {
 		if sample.At <= from {
@@ -132,5 +132,5 @@ func rateOf(o *sim.Outcome, node int, from, to time.Duration) float64 {
 	if first.Clocks == nil || last.Clocks == nil {
 		return math.NaN()
 	}
-	return float64(last.Clocks[node].Offset-first.Clocks[node].Offset) / (last.At - first.At).Seconds()
+	return float64(last.Clocks[1].Offset-first.Clocks[1].Offset) / (last.At - first.At).Seconds()
 }
