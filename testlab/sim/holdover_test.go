@@ -106,8 +106,9 @@ func TestOCXOsThatLoseAMemberKeepTheirRate(t *testing.T) {
 	s.Duration, s.Limits = 25*time.Minute, scenario.Limits{}
 	s.Timeline = []scenario.Event{{At: 5 * time.Minute, Action: scenario.LoseReferences}, cutOff(0, 15*time.Minute, 0)}
 	keepsTime(t, s, 1, 2, func(o *sim.Outcome) {
-		// In ten minutes one of them wanders by 0.025 ppb.
-		change := rateOf(o, 15*time.Minute, s.Duration) - rateOf(o, 5*time.Minute, 15*time.Minute)
+		// In ten minutes one of them wanders by 0.025 ppb. The first minute closes the tens of
+		// nanoseconds to the remaining flywheels, which is no change of rate.
+		change := rateOf(o, 16*time.Minute, s.Duration) - rateOf(o, 5*time.Minute, 15*time.Minute)
 		if t.Logf("the rate changed by %.3f ppb", change); !(math.Abs(change) <= 0.075) {
 			t.Error("that is more than their noise")
 		}
