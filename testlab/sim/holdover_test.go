@@ -104,15 +104,15 @@ func TestOCXOsThatLoseAMemberKeepTheirRate(t *testing.T) {
 	t.Parallel()
 	s := ocxos(4, "")
 	s.Duration, s.Limits = 25*time.Minute, scenario.Limits{}
-	s.Timeline = []scenario.Event{{At: 5 * time.Minute, Action: scenario.LoseReferences}, cutOff(0, 15*time.Minute, 0)}
-	keepsTime(t, s, 1, 2, func(o *sim.Outcome) {
-		// In ten minutes one of them wanders by 0.025 ppb. The first minute closes the tens of
-		// nanoseconds to the remaining flywheels, which is no change of rate.
-		change := rateOf(o, 16*time.Minute, s.Duration) - rateOf(o, 5*time.Minute, 15*time.Minute)
-		if t.Logf("the rate changed by %.3f ppb", change); !(math.Abs(change) <= 0.075) {
-			t.Error("that is more than their noise")
-		}
-	})
+	dark := scenario.Event{At: 5 * time.Minute, Action: scenario.LoseReferences}
+	var rates []float64
+	for _, s.Timeline = range [][]scenario.Event{{dark}, {dark, cutOff(0, 15*time.Minute, 0)}} {
+		keepsTime(t, s, 1, 2, func(o *sim.Outcome) { rates = append(rates, rateOf(o, 15*time.Minute, s.Duration)) })
+	}
+	// In ten minutes one of them wanders by 0.025 ppb.
+	if !(max(math.Abs(rates[2]-rates[0]), math.Abs(rates[3]-rates[1])) <= 0.05) {
+		t.Errorf("the rates are %.3f ppb with the member, and %.3f without", rates[:2], rates[2:])
+	}
 }
 
 // outlivesGNSS loses every receiver after five minutes, and returns how far the time then gets.
