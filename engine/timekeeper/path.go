@@ -183,7 +183,10 @@ func (p *path) lost(by float64, with *pairing) {
 func (p *path) absorb(d direction, h *vector, excess float64, with *pairing) {
 	gain, variance := p.project(h)
 	q, noise, total := &p.ways[d].queue, math.Sqrt(p.noise), variance+p.noise
-	q.watch(excess, total)
+	if p.grown {
+		// Before the delay is known, a queue that is not there could pass for a shorter one.
+		q.watch(excess, total)
+	}
 	e := q.weigh(excess, total, noise)
 	p.correct(&gain, e.score, e.information)
 	q.learn(&e, with.stamps.shortestWait*noise)
