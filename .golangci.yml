@@ -32,15 +32,29 @@ linters:
             - { pkg: golang.org/x/sys, desc: the core makes no system calls }
             - { pkg: math/rand, desc: randomness is handed in }
             - { pkg: crypto/rand, desc: randomness is handed in }
-            - { pkg: github.com/pulseapp/pulseapp/internal/hostclock, desc: the time is handed in }
+            - { pkg: github.com/pulseapp/pulseapp/internal/base/hostclock, desc: the time is handed in }
             - { pkg: github.com/pulseapp/pulseapp/phc, desc: the core imports no device }
             - { pkg: github.com/pulseapp/pulseapp/pps, desc: the core imports no device }
             - { pkg: github.com/pulseapp/pulseapp/xdp, desc: the core imports no device }
+        base:
+          files: ["**/internal/base/**"]
+          list-mode: lax
+          allow: [github.com/pulseapp/pulseapp/internal/base]
+          deny:
+            - { pkg: github.com/pulseapp/pulseapp, desc: base imports only base }
+        below-the-appliance:
+          files: ["**/engine/**", "**/phc/**", "**/pps/**", "**/xdp/**", "**/bpf/**", "**/interval/**"]
+          list-mode: lax
+          # For their tests, which need namespaces. The rule below keeps it out of the rest.
+          allow: [github.com/pulseapp/pulseapp/testlab/segment]
+          deny:
+            - { pkg: github.com/pulseapp/pulseapp/internal/appliance, desc: imports point down the layers }
+            - { pkg: github.com/pulseapp/pulseapp/testlab, desc: imports point down the layers }
         product:
           files: ["$all", "!**/testlab/**", "!**/cmd/**", "!$test"]
           deny:
             - { pkg: github.com/pulseapp/pulseapp/testlab, desc: adversaries and ground truth stay out of the daemon }
-            - { pkg: github.com/pulseapp/pulseapp/internal/scramble, desc: only tests and the lab scramble }
+            - { pkg: github.com/pulseapp/pulseapp/internal/base/scramble, desc: only tests and the lab scramble }
   exclusions:
     presets: [std-error-handling]
 

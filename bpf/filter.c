@@ -12,7 +12,7 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-// These mirror internal/frame and internal/timebase; the tests build their
+// These mirror internal/base/frame and internal/base/timebase; the tests build their
 // frames from those packages.
 #define TYPE_OURS 0x88B5
 #define TYPE_PTP 0x88F7

@@ -3,7 +3,7 @@ package engine
 import (
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/base/device"
 )
 
 // Clock is the clock and its pins. Its calls may block.

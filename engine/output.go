@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/core"
-	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/base/device"
 )
 
 // complaintInterval limits the events that a peer can cause at will, which

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/pulseapp/pulseapp/engine/core"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Snapshot is the node's status as the loop last published it.

@@ -14,8 +14,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/shm"
-	"github.com/pulseapp/pulseapp/internal/vdso"
+	"github.com/pulseapp/pulseapp/internal/base/shm"
+	"github.com/pulseapp/pulseapp/internal/base/vdso"
 )
 
 // DefaultPath is where a node with the default configuration publishes its time.

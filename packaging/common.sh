@@ -30,7 +30,7 @@ build() {
 	vcs=false
 	if git rev-parse HEAD >/dev/null 2>&1; then vcs=auto; fi
 	CGO_ENABLED=0 GOOS=linux GOARCH=$1 "$GO" build -trimpath -buildvcs=$vcs -o "$2" \
-		-ldflags "-s -w -X github.com/pulseapp/pulseapp/internal/version.stamped=$VERSION" ./cmd/pulseapp
+		-ldflags "-s -w -X github.com/pulseapp/pulseapp/internal/base/version.stamped=$VERSION" ./cmd/pulseapp
 }
 
 # The binary for this machine also writes the manual page and the completions.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Clock is one PTP clock. Info and Oscillator may be called from any goroutine.

@@ -10,9 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // cluster is four real keepers and stewards on fake NICs with hardware stamps.
@@ -48,14 +47,14 @@ func newCluster(t *testing.T, first *nic, references []timekeeper.ReferenceKind)
 		n.driftPPB = []float64{80e3, -60e3, 15e3, -5e3}[i]
 		m := &member{cluster: c, number: i}
 		if references != nil && references[i] == timekeeper.PulseReference {
-			m.station = start(t, n, noOutput, &config.Reference{})
+			m.station = start(t, n, noOutput, &device.Reference{})
 		} else {
 			m.station = start(t, n, onePPS, nil)
 		}
 		var err error
 		if m.keeper, err = timekeeper.New(timekeeper.Config{
-			Self: i, Nodes: 4, Faults: 1, MaxDelay: config.DefaultMaxDelay, DriftPPM: config.DefaultDriftPPM,
-			Interval: time.Second / config.DefaultExchangeRate, MaxAdjustPPB: m.clock.Info().MaxAdjustPPB, References: references,
+			Self: i, Nodes: 4, Faults: 1, MaxDelay: 10 * time.Millisecond, DriftPPM: 100,
+			Interval: time.Second / 16, MaxAdjustPPB: m.clock.Info().MaxAdjustPPB, References: references,
 		}, m, timebase.Local(c.now)); err != nil {
 			t.Fatal(err)
 		}

@@ -9,8 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/base/device"
 	"github.com/pulseapp/pulseapp/phc"
 )
 
@@ -179,7 +178,7 @@ func TestUpsetsAreNoticedAndRepaired(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			n := withReceiver(igb, 1, 100*time.Millisecond)
 			n.driftPPB = -50_000
-			s := start(t, n, onePPS, &config.Reference{})
+			s := start(t, n, onePPS, &device.Reference{})
 			s.do(device.Command{Action: device.Step, Delta: taiOffset})
 			s.do(device.Command{Action: device.Steer, FrequencyPPB: 50_000})
 			s.arm()
@@ -219,7 +218,7 @@ func TestAnotherProgramsSteeringIsUndoneAndReported(t *testing.T) {
 }
 
 func TestHardwareDoesNotAllocate(t *testing.T) {
-	s := start(t, newNIC(igb), onePPS, &config.Reference{})
+	s := start(t, newNIC(igb), onePPS, &device.Reference{})
 	s.past = make([]course, 0, 200) // the fake's own memory
 	if n := testing.AllocsPerRun(100, func() {
 		s.now += 1e8

@@ -6,8 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/base/device"
 	"github.com/pulseapp/pulseapp/phc"
 	"github.com/pulseapp/pulseapp/pps"
 )
@@ -16,8 +15,8 @@ const taiOffset = 37 * time.Second
 
 var (
 	auto     = phc.Options{Clock: "auto", Interface: "eth0"}
-	onePPS   = config.Output{Mode: "pps", Period: time.Second}
-	noOutput = config.Output{Mode: "none"}
+	onePPS   = device.Output{Mode: "pps", Period: time.Second}
+	noOutput = device.Output{Mode: "none"}
 )
 
 // station is a steward on a hardware clock on a fake kernel.
@@ -30,7 +29,7 @@ type station struct {
 	pulses  []int64
 }
 
-func tryStart(t *testing.T, n *nic, output config.Output, reference *config.Reference) (*station, error) {
+func tryStart(t *testing.T, n *nic, output device.Output, reference *device.Reference) (*station, error) {
 	clock, err := phc.OpenOn(n, auto)
 	if err != nil {
 		return nil, err
@@ -45,7 +44,7 @@ func tryStart(t *testing.T, n *nic, output config.Output, reference *config.Refe
 	return &station{nic: n, t: t, clock: clock, steward: steward, last: steward.Poll()}, nil
 }
 
-func start(t *testing.T, n *nic, output config.Output, reference *config.Reference) *station {
+func start(t *testing.T, n *nic, output device.Output, reference *device.Reference) *station {
 	t.Helper()
 	s, err := tryStart(t, n, output, reference)
 	if err != nil {

@@ -7,8 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/base/device"
 )
 
 func withReceiver(d driver, pin uint32, width time.Duration) *nic {
@@ -20,7 +19,7 @@ func withReceiver(d driver, pin uint32, width time.Duration) *nic {
 func TestEachDriverGivesTheReferencePulseAcrossAStep(t *testing.T) {
 	for name, pin := range map[string]uint32{"igb": 1, "igc": 1, "ice": 3, "i40e": 1, "mlx5": 0, "stmmac": 0, "unknown": 1} {
 		t.Run(name, func(t *testing.T) {
-			s := start(t, withReceiver(steerable[name], pin, 100*time.Millisecond), onePPS, &config.Reference{})
+			s := start(t, withReceiver(steerable[name], pin, 100*time.Millisecond), onePPS, &device.Reference{})
 			for _, delta := range []time.Duration{-1200 * time.Millisecond, 300 * time.Microsecond, time.Hour} {
 				s.run(10 * time.Second)
 				s.wantPulses(6)
@@ -41,7 +40,7 @@ func TestLeadingEdgeIsUsedWhenBothAreStamped(t *testing.T) {
 			t.Run(fmt.Sprint(width, startAt), func(t *testing.T) {
 				n := withReceiver(igb, 1, width)
 				n.now += int64(startAt)
-				s := start(t, n, noOutput, &config.Reference{})
+				s := start(t, n, noOutput, &device.Reference{})
 				s.run(10 * time.Second)
 				s.wantPulses(7)
 				s.wantNoWarning()
@@ -51,7 +50,7 @@ func TestLeadingEdgeIsUsedWhenBothAreStamped(t *testing.T) {
 }
 
 func TestHalfSecondPulseIsReportedAsUndecidable(t *testing.T) {
-	s := start(t, withReceiver(igc, 1, 500*time.Millisecond), noOutput, &config.Reference{})
+	s := start(t, withReceiver(igc, 1, 500*time.Millisecond), noOutput, &device.Reference{})
 	for s.run(5 * time.Second); s.now < 120*second; s.run(time.Millisecond) {
 		s.wantWarning("cannot tell", "100ms")
 	}
@@ -64,7 +63,7 @@ func TestOldInputRequestIsTheFallback(t *testing.T) {
 	for _, d := range []driver{bcm, plain} {
 		n := withReceiver(d, 0, 100*time.Millisecond)
 		n.noNewInputRequest = true
-		s := start(t, n, noOutput, &config.Reference{Pin: "0"})
+		s := start(t, n, noOutput, &device.Reference{Pin: "0"})
 		s.run(10 * time.Second)
 		s.wantPulses(6)
 	}
@@ -79,7 +78,7 @@ func TestOldOutputRequestNeverCarriesAPhase(t *testing.T) {
 		return nil
 	}
 	n.firstRise = atStart // takes a phase for a start long past
-	s := start(t, n, config.Output{Mode: "pps", Phase: time.Millisecond}, nil)
+	s := start(t, n, device.Output{Mode: "pps", Phase: time.Millisecond}, nil)
 	s.arm()
 	s.run(4 * time.Second)
 	s.wantTrain(time.Second, time.Millisecond)
@@ -89,7 +88,7 @@ func TestGapsInTheInputAreTolerated(t *testing.T) {
 	for _, d := range []driver{bcm, igb} {
 		n := withReceiver(d, 0, 100*time.Millisecond)
 		n.readsHideEdges = true
-		s := start(t, n, noOutput, &config.Reference{Pin: "0"})
+		s := start(t, n, noOutput, &device.Reference{Pin: "0"})
 		for i := range int64(240) {
 			s.now += 150e6 + i*i%11*20e6
 			s.do(device.Command{})
@@ -102,7 +101,7 @@ func TestGapsInTheInputAreTolerated(t *testing.T) {
 }
 
 func TestStaleEventIsNotAPulse(t *testing.T) {
-	s := start(t, withReceiver(bcm, 0, time.Millisecond), noOutput, &config.Reference{})
+	s := start(t, withReceiver(bcm, 0, time.Millisecond), noOutput, &device.Reference{})
 	s.run(5 * time.Second)
 	stale := unix.PtpExttsEvent{T: clockTime(s.pulses[len(s.pulses)-1])}
 	s.wantPulses(3)
@@ -124,7 +123,7 @@ func TestStaleEventIsNotAPulse(t *testing.T) {
 }
 
 func TestCableOnAnotherPinIsWarnedOf(t *testing.T) {
-	s := start(t, withReceiver(igc, 2, 100*time.Millisecond), onePPS, &config.Reference{})
+	s := start(t, withReceiver(igc, 2, 100*time.Millisecond), onePPS, &device.Reference{})
 	s.run(6 * time.Second)
 	s.wantWarning("pin SDP1 gets no reference pulse", "SDP0, SDP2, SDP3")
 	s.pulsePin = 1
@@ -133,7 +132,7 @@ func TestCableOnAnotherPinIsWarnedOf(t *testing.T) {
 }
 
 func TestReceiverAtFourHertzIsWarnedOf(t *testing.T) {
-	s := start(t, newNIC(bcm), noOutput, &config.Reference{})
+	s := start(t, newNIC(bcm), noOutput, &device.Reference{})
 	for range 40 {
 		s.queue = append(s.queue, unix.PtpExttsEvent{T: clockTime(s.phc() - s.phc()%25e7)})
 		s.run(time.Millisecond)
@@ -144,7 +143,7 @@ func TestReceiverAtFourHertzIsWarnedOf(t *testing.T) {
 }
 
 func TestReferenceCableDelayIsTakenOff(t *testing.T) {
-	s := start(t, withReceiver(ice, 3, time.Millisecond), noOutput, &config.Reference{CableDelay: 75})
+	s := start(t, withReceiver(ice, 3, time.Millisecond), noOutput, &device.Reference{CableDelay: 75})
 	s.run(4 * time.Second)
 	for i := range s.pulses {
 		s.pulses[i] += 75

@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"github.com/pulseapp/pulseapp/internal/hostclock"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // segment is the whole state of a software clock, from one change to the next.

@@ -9,8 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/base/device"
 )
 
 // sparing lists the drivers that leave the clock alone when only the carrier changes.
@@ -19,7 +18,7 @@ var sparing = map[string]driver{
 }
 
 // pulsing is a station that has been steered and armed for a while.
-func pulsing(t *testing.T, n *nic, ppb float64, reference *config.Reference) *station {
+func pulsing(t *testing.T, n *nic, ppb float64, reference *device.Reference) *station {
 	n.driftPPB = -ppb
 	s := start(t, n, onePPS, reference)
 	s.do(device.Command{Action: device.Step, Delta: taiOffset})
@@ -105,7 +104,7 @@ func TestResetBehindALossOfCarrierIsNoticedAndRepaired(t *testing.T) {
 		{"stmmac, down and up", stmmac, 50_000, 0, (*nic).bounce},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			n, reference := withReceiver(c.driver, 1, 100*time.Millisecond), &config.Reference{}
+			n, reference := withReceiver(c.driver, 1, 100*time.Millisecond), &device.Reference{}
 			if c.driver.stamps != unix.PTP_EXTTS_EDGES {
 				reference = nil
 			}
@@ -146,7 +145,7 @@ func TestResetBehindALossOfCarrierIsNoticedAndRepaired(t *testing.T) {
 }
 
 func TestResetThatFollowsItsCountIsRepairedToo(t *testing.T) {
-	s := pulsing(t, withReceiver(igc, 1, 100*time.Millisecond), 20, &config.Reference{})
+	s := pulsing(t, withReceiver(igc, 1, 100*time.Millisecond), 20, &device.Reference{})
 	s.setCarrier(false)
 	s.txTimeouts++
 	s.run(time.Millisecond)

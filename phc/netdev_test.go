@@ -6,7 +6,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 	"github.com/pulseapp/pulseapp/phc"
 	"github.com/pulseapp/pulseapp/testlab/segment"
 )

@@ -7,8 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/base/device"
 	"github.com/pulseapp/pulseapp/phc"
 )
 
@@ -85,16 +84,16 @@ func TestOtherSignalsComeOutAsAsked(t *testing.T) {
 	const ms = time.Millisecond
 	for name, c := range map[string]struct {
 		driver driver
-		output config.Output
+		output device.Output
 	}{
 		// This period does not divide a second, so igc would spoil the phase if it moved the start.
-		"igc":     {igc, config.Output{Period: 70 * ms, Width: 35 * ms, Phase: ms, CableDelay: 40, Pin: "sdp2"}},
-		"igb":     {igb, config.Output{Period: 250 * ms, CableDelay: 40, Pin: "3"}},
-		"ice":     {ice, config.Output{Period: 2 * time.Second, Phase: 7, Pin: "SMA2"}},
-		"mlx5":    {mlx5RealTime, config.Output{Period: 100 * ms, Width: ms, CableDelay: 40}},
-		"bcm":     {bcm, config.Output{Period: time.Second, Width: 1000}},
-		"stmmac":  {stmmac, config.Output{Period: 10 * ms, Phase: 20, Pin: "OUT1"}},
-		"unknown": {plain, config.Output{Period: 10 * ms, Width: 5 * ms, CableDelay: 40}},
+		"igc":     {igc, device.Output{Period: 70 * ms, Width: 35 * ms, Phase: ms, CableDelay: 40, Pin: "sdp2"}},
+		"igb":     {igb, device.Output{Period: 250 * ms, CableDelay: 40, Pin: "3"}},
+		"ice":     {ice, device.Output{Period: 2 * time.Second, Phase: 7, Pin: "SMA2"}},
+		"mlx5":    {mlx5RealTime, device.Output{Period: 100 * ms, Width: ms, CableDelay: 40}},
+		"bcm":     {bcm, device.Output{Period: time.Second, Width: 1000}},
+		"stmmac":  {stmmac, device.Output{Period: 10 * ms, Phase: 20, Pin: "OUT1"}},
+		"unknown": {plain, device.Output{Period: 10 * ms, Width: 5 * ms, CableDelay: 40}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			c.output.Mode = "pps"
@@ -109,19 +108,19 @@ func TestOtherSignalsComeOutAsAsked(t *testing.T) {
 }
 
 func TestWhatTheHardwareCannotDoIsSaidAtStart(t *testing.T) {
-	pps := func(period, width, cable time.Duration) config.Output {
-		return config.Output{Mode: "pps", Period: period, Width: width, CableDelay: cable}
+	pps := func(period, width, cable time.Duration) device.Output {
+		return device.Output{Mode: "pps", Period: period, Width: width, CableDelay: cable}
 	}
 	const s1 = time.Second
 	for _, c := range []struct {
 		driver    driver
-		output    config.Output
-		reference *config.Reference
+		output    device.Output
+		reference *device.Reference
 		want      string
 	}{
-		{igc, config.Output{Mode: "beat"}, nil, "use mode pps"},
-		{mlx5RealTime, config.Output{Mode: "beat"}, nil, "use mode pps"},
-		{plain, config.Output{Mode: "beat"}, nil, "use mode pps"},
+		{igc, device.Output{Mode: "beat"}, nil, "use mode pps"},
+		{mlx5RealTime, device.Output{Mode: "beat"}, nil, "use mode pps"},
+		{plain, device.Output{Mode: "beat"}, nil, "use mode pps"},
 		{igc, pps(2*s1, 0, 0), nil, "250ms, 500ms or 1s"},
 		{igb, pps(s1, time.Millisecond, 0), nil, "square wave"},
 		{i350, onePPS, nil, "mode to none"},
@@ -136,11 +135,11 @@ func TestWhatTheHardwareCannotDoIsSaidAtStart(t *testing.T) {
 		{plain, pps(1000, 0, 0), nil, "takes a period of 1s"},
 		{plain, pps(s1, 1000, 0), nil, "leave out the output's width"},
 		{able, pps(s1, s1, 0), nil, "shorter than the period"},
-		{igc, config.Output{Mode: "pps", Pin: "SMA1"}, nil, "SDP0, SDP1, SDP2, SDP3"},
-		{ice, config.Output{Mode: "pps", Pin: "GNSS"}, nil, "GNSS cannot be an output"},
-		{bcm, onePPS, &config.Reference{}, "SYNC_OUT cannot be both"},
-		{igc, config.Output{Mode: "pps", Pin: "SDP1"}, &config.Reference{Pin: "1"}, "SDP1 cannot be both"},
-		{ixgbe, onePPS, &config.Reference{}, "no input pin"},
+		{igc, device.Output{Mode: "pps", Pin: "SMA1"}, nil, "SDP0, SDP1, SDP2, SDP3"},
+		{ice, device.Output{Mode: "pps", Pin: "GNSS"}, nil, "GNSS cannot be an output"},
+		{bcm, onePPS, &device.Reference{}, "SYNC_OUT cannot be both"},
+		{igc, device.Output{Mode: "pps", Pin: "SDP1"}, &device.Reference{Pin: "1"}, "SDP1 cannot be both"},
+		{ixgbe, onePPS, &device.Reference{}, "no input pin"},
 		{driver{module: "e1000e", maxAdjust: 1e6}, onePPS, nil, "no output pin; set the output mode to none"},
 		{timeCard, noOutput, nil, "steer the NIC's clock instead"},
 	} {
@@ -154,7 +153,7 @@ func TestWhatTheHardwareCannotDoIsSaidAtStart(t *testing.T) {
 }
 
 func TestDriverWithSingleEdgesCarriesTheBeat(t *testing.T) {
-	s := start(t, newNIC(able), config.Output{Mode: "beat"}, nil)
+	s := start(t, newNIC(able), device.Output{Mode: "beat"}, nil)
 	at := s.last.PHC + 2e7
 	s.do(device.Command{Action: device.Edge, At: at})
 	s.run(3 * time.Second)
@@ -182,7 +181,7 @@ func TestTimeCardMakesATestSignal(t *testing.T) {
 
 func TestStartThatWentStaleIsWithdrawn(t *testing.T) {
 	for _, d := range []driver{igb, igc, stmmac} {
-		s := start(t, newNIC(d), config.Output{Mode: "pps", Period: 70 * time.Millisecond}, nil)
+		s := start(t, newNIC(d), device.Output{Mode: "pps", Period: 70 * time.Millisecond}, nil)
 		s.trouble = func(request uint) error {
 			if request == unix.PTP_PEROUT_REQUEST {
 				s.now, s.trouble = s.now+3*second, nil
@@ -220,7 +219,7 @@ func TestNoStepWhileTheOutputWillNotStop(t *testing.T) {
 }
 
 func TestOutputKeepsOffTheReceiversPin(t *testing.T) {
-	s := start(t, newNIC(igc), onePPS, &config.Reference{Pin: "SDP0"})
+	s := start(t, newNIC(igc), onePPS, &device.Reference{Pin: "SDP0"})
 	if s.findPin(unix.PTP_PF_EXTTS, 0) != 0 || s.findPin(unix.PTP_PF_PEROUT, 0) != 1 {
 		t.Errorf("pins %v", s.pinTable)
 	}

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Rig is a test bench around a software clock in a file: an oscilloscope on its

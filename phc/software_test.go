@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/hostclock"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 func must[T any](v T, err error) T {

@@ -3,7 +3,7 @@ package pps
 import (
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // verdict is what the filter makes of an edge.

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/phc"
 )
 
@@ -25,7 +25,7 @@ const (
 // input turns the stamps of one pin into reference pulses.
 type input struct {
 	clock    phc.Clock
-	settings config.Reference
+	settings device.Reference
 	warnings *warnings
 	// What can be wrong is worded once, so that polling does not allocate.
 	errSilent, errIrregular, errAmbiguous error
@@ -39,7 +39,7 @@ type input struct {
 	lastEdge, lastPulse timebase.Local
 }
 
-func newInput(clock phc.Clock, settings config.Reference, w *warnings) (*input, error) {
+func newInput(clock phc.Clock, settings device.Reference, w *warnings) (*input, error) {
 	opened, err := clock.Listen(settings.Pin)
 	if err != nil {
 		return nil, err

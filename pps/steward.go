@@ -13,17 +13,16 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/phc"
 )
 
 // Config is fixed at start.
 type Config struct {
-	Output config.Output
+	Output device.Output
 	// Reference is nil unless this node has a pulse on an input pin.
-	Reference *config.Reference
+	Reference *device.Reference
 	// TAIOffset gives TAI−UTC at a time, and whether a leap second is near.
 	TAIOffset func(utc time.Time) (offset time.Duration, unsure bool)
 }
@@ -97,7 +96,7 @@ func (s *Steward) trySteering() error {
 }
 
 // Signal returns what the settings ask of the output pin, or nil for nothing.
-func Signal(o config.Output) *phc.Output {
+func Signal(o device.Output) *phc.Output {
 	switch o.Mode {
 	case "pps":
 		return &phc.Output{Pin: o.Pin, Width: o.Width, Period: cmp.Or(o.Period, time.Second), Phase: o.Phase - o.CableDelay}

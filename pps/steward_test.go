@@ -5,9 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/phc"
 	"github.com/pulseapp/pulseapp/pps"
 )
@@ -19,7 +18,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func newSteward(t *testing.T, output config.Output) (*pps.Steward, *phc.Rig) {
+func newSteward(t *testing.T, output device.Output) (*pps.Steward, *phc.Rig) {
 	path := filepath.Join(t.TempDir(), "clock")
 	rig := must(phc.NewRig(path, phc.Oscillator{DriftPPM: 90}, 0))
 	clock := must(phc.Open(phc.Options{Clock: "software", File: path}))
@@ -29,7 +28,7 @@ func newSteward(t *testing.T, output config.Output) (*pps.Steward, *phc.Rig) {
 	})
 	return must(pps.New(clock, pps.Config{
 		Output:    output,
-		Reference: &config.Reference{},
+		Reference: &device.Reference{},
 		TAIOffset: func(time.Time) (time.Duration, bool) { return 37 * time.Second, false },
 	})), rig
 }
@@ -43,7 +42,7 @@ func edges(t *testing.T, rig *phc.Rig) []phc.Edge {
 }
 
 func TestReportsTellTheExactTruth(t *testing.T) {
-	s, rig := newSteward(t, config.Output{Mode: "none"})
+	s, rig := newSteward(t, device.Output{Mode: "none"})
 	first := s.Poll()
 	if ahead := time.Duration(int64(first.System) - int64(first.PHC)); !first.Valid || (ahead-37*time.Second).Abs() > time.Second {
 		t.Errorf("system TAI is %v ahead of a clock on UTC", ahead)
@@ -59,7 +58,7 @@ func TestReportsTellTheExactTruth(t *testing.T) {
 }
 
 func TestEdgesLeaveEarlyByTheCableDelay(t *testing.T) {
-	s, rig := newSteward(t, config.Output{Mode: "pps", Period: time.Millisecond, Phase: 100, CableDelay: 30})
+	s, rig := newSteward(t, device.Output{Mode: "pps", Period: time.Millisecond, Phase: 100, CableDelay: 30})
 	if r := s.Do(device.Command{Action: device.PinsOn}); !r.Pins {
 		t.Fatal("not armed")
 	}
@@ -70,7 +69,7 @@ func TestEdgesLeaveEarlyByTheCableDelay(t *testing.T) {
 }
 
 func TestBeatModeHasSingleEdgesOnly(t *testing.T) {
-	s, rig := newSteward(t, config.Output{Mode: "beat", CableDelay: 30})
+	s, rig := newSteward(t, device.Output{Mode: "beat", CableDelay: 30})
 	r := s.Do(device.Command{Action: device.PinsOn})
 	s.Do(device.Command{Action: device.Edge, At: r.PHC - 1})
 	if len(s.Warnings()) != 1 {
@@ -85,7 +84,7 @@ func TestBeatModeHasSingleEdgesOnly(t *testing.T) {
 }
 
 func TestJumpStopsThePinsAndVoidsAnOrderToArm(t *testing.T) {
-	s, rig := newSteward(t, config.Output{Mode: "pps"})
+	s, rig := newSteward(t, device.Output{Mode: "pps"})
 	era := s.Do(device.Command{Action: device.PinsOn}).Era
 	for _, command := range []device.Command{{}, {Action: device.PinsOn}} {
 		if err := rig.Jump(time.Minute); err != nil {
@@ -99,7 +98,7 @@ func TestJumpStopsThePinsAndVoidsAnOrderToArm(t *testing.T) {
 }
 
 func TestNoAllocation(t *testing.T) {
-	s, _ := newSteward(t, config.Output{Mode: "pps"})
+	s, _ := newSteward(t, device.Output{Mode: "pps"})
 	if n := testing.AllocsPerRun(100, func() {
 		s.Do(device.Command{Action: device.Steer, FrequencyPPB: 5})
 		s.Do(device.Command{Action: device.PinsOn})

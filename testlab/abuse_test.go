@@ -16,8 +16,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 	"github.com/pulseapp/pulseapp/testlab"
 	"github.com/pulseapp/pulseapp/testlab/labtest"
 	"github.com/pulseapp/pulseapp/testlab/scenario"

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/downstream"
-	"github.com/pulseapp/pulseapp/internal/status"
+	"github.com/pulseapp/pulseapp/internal/appliance/downstream"
+	"github.com/pulseapp/pulseapp/internal/appliance/status"
 	"github.com/pulseapp/pulseapp/testlab/verdict"
 )
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/status"
+	"github.com/pulseapp/pulseapp/internal/appliance/status"
 	"github.com/pulseapp/pulseapp/testlab/verdict"
 )
 

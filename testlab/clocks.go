@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/phc"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 )

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 	"github.com/pulseapp/pulseapp/testlab"
 	"github.com/pulseapp/pulseapp/testlab/labtest"
 	"github.com/pulseapp/pulseapp/testlab/scenario"

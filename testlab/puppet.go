@@ -7,9 +7,9 @@ import (
 	"math/rand/v2"
 
 	"github.com/pulseapp/pulseapp/engine/core"
-	"github.com/pulseapp/pulseapp/internal/daemon"
-	"github.com/pulseapp/pulseapp/internal/scramble"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/appliance/daemon"
+	"github.com/pulseapp/pulseapp/internal/base/scramble"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/adversary"
 )
 

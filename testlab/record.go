@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 	"github.com/pulseapp/pulseapp/testlab/verdict"
 )

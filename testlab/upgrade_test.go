@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/status"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/status"
 	"github.com/pulseapp/pulseapp/testlab"
 	"github.com/pulseapp/pulseapp/testlab/labtest"
 	"github.com/pulseapp/pulseapp/testlab/scenario"

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pulseapp/pulseapp/engine"
-	"github.com/pulseapp/pulseapp/internal/hostclock"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/segment"
 	"github.com/pulseapp/pulseapp/testlab/verdict"
 )

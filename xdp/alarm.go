@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/vdso"
+	"github.com/pulseapp/pulseapp/internal/base/vdso"
 )
 
 // alarmSlackNS is far below the time that waking takes. It lets a deadline that

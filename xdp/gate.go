@@ -4,7 +4,7 @@ import (
 	"sync/atomic"
 
 	"github.com/pulseapp/pulseapp/bpf"
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 )
 
 // gate applies the rules of package bpf in this process, for a node that may

@@ -4,8 +4,8 @@
 package xdp
 
 import (
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Link is one node's attachment to the segment. The methods above Info belong

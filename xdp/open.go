@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pulseapp/pulseapp/bpf"
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
-	"github.com/pulseapp/pulseapp/internal/xsk"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/xsk"
 )
 
 const (

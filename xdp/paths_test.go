@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // TestPaths measures one-way delay, from stamp to stamp across the bridge, on

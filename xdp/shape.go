@@ -3,7 +3,7 @@ package xdp
 import (
 	"encoding/binary"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 )
 
 const (

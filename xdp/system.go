@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/vdso"
+	"github.com/pulseapp/pulseapp/internal/base/vdso"
 )
 
 // system is every call that an open link makes on its AF_PACKET sockets and its

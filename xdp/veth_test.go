@@ -12,9 +12,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/hostclock"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/segment"
 )
 

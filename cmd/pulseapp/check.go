@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/pulseapp/pulseapp/internal/check"
+	"github.com/pulseapp/pulseapp/internal/appliance/check"
 )
 
 func init() { commands = append(commands, newCheckCommand) }

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/pulseapp/pulseapp/internal/check"
+	"github.com/pulseapp/pulseapp/internal/appliance/check"
 )
 
 func TestCheckStatusTellsTheMachineFromTheConfiguration(t *testing.T) {

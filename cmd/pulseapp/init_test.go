@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
 )
 
 const fourNodes = " --node a=02:00:00:00:00:01 --node b=02-00-00-00-00-0B --node c=0200.0000.0003 --node x=y=02:00:00:00:00:04"

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pulseapp/pulseapp/internal/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
 )
 
 func init() { commands = append(commands, newKeygenCommand) }

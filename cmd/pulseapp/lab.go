@@ -15,7 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
 	"github.com/pulseapp/pulseapp/testlab"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 	"github.com/pulseapp/pulseapp/testlab/segment"

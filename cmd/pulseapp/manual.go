@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/pulseapp/pulseapp/internal/version"
+	"github.com/pulseapp/pulseapp/internal/base/version"
 )
 
 func init() { commands = append(commands, newManualCommand) }

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
-	"github.com/pulseapp/pulseapp/internal/textfile"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 	"github.com/pulseapp/pulseapp/testlab/adversary"
 	"github.com/pulseapp/pulseapp/testlab/report"
 	"github.com/pulseapp/pulseapp/testlab/scenario"

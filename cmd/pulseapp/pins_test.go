@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/hostclock"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
 	"github.com/pulseapp/pulseapp/phc"
 )
 

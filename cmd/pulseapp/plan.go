@@ -11,8 +11,8 @@ import (
 	"github.com/pulseapp/pulseapp/engine/beat"
 	"github.com/pulseapp/pulseapp/engine/consensus"
 	"github.com/pulseapp/pulseapp/engine/wire"
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/textfile"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 )
 
 func init() { commands = append(commands, newPlanCommand) }

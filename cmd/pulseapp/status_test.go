@@ -8,11 +8,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/hostclock"
-	"github.com/pulseapp/pulseapp/internal/monitor"
-	"github.com/pulseapp/pulseapp/internal/shm"
-	"github.com/pulseapp/pulseapp/internal/status"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/monitor"
+	"github.com/pulseapp/pulseapp/internal/appliance/status"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
+	"github.com/pulseapp/pulseapp/internal/base/shm"
 )
 
 // stopAfter ends a command once it has written so many times.

@@ -1,6 +1,6 @@
 package beat
 
-import "github.com/pulseapp/pulseapp/internal/timebase"
+import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 type auxState uint8
 

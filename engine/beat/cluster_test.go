@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/scramble"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/scramble"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 const d = 10 * time.Millisecond

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/consensus"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Params is what every timeout follows from. All nodes must use the same.

@@ -2,7 +2,7 @@ package beat
 
 import (
 	"github.com/pulseapp/pulseapp/engine/consensus"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // instance is a node's part in one level with f ≥ 1. Each of its machines has a

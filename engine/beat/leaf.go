@@ -1,6 +1,6 @@
 package beat
 
-import "github.com/pulseapp/pulseapp/internal/timebase"
+import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 // leaf is an instance with f = 0: its first node leads, and the members follow.
 type leaf struct {

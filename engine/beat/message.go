@@ -3,7 +3,7 @@ package beat
 import (
 	"encoding/binary"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 )
 
 // Kind is a message's first byte.

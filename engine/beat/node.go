@@ -4,8 +4,8 @@ import (
 	"fmt"
 
 	"github.com/pulseapp/pulseapp/engine/consensus"
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // wiring is what a node's machines share. None of it is protocol state.

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/consensus"
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/scramble"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/scramble"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 func TestAnyStateFallsIntoStep(t *testing.T) {

@@ -1,6 +1,6 @@
 package beat
 
-import "github.com/pulseapp/pulseapp/internal/timebase"
+import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 // quickStart lets nodes that are all in recover begin a run without waiting for
 // a resync pulse. The guard keeps it out of the window that the proof needs.

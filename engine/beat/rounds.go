@@ -3,7 +3,7 @@ package beat
 import (
 	"math/bits"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 type roundState uint8

@@ -2,7 +2,7 @@ package beat
 
 import (
 	"github.com/pulseapp/pulseapp/engine/consensus"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // run is one consensus run: the pulser's routine and its riders, in the same rounds.

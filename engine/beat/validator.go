@@ -1,6 +1,6 @@
 package beat
 
-import "github.com/pulseapp/pulseapp/internal/timebase"
+import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 // validator lets a block cause resync pulses only while it keeps its period.
 type validator struct {

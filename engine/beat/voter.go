@@ -1,6 +1,6 @@
 package beat
 
-import "github.com/pulseapp/pulseapp/internal/timebase"
+import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 // voter makes a block's pulse common knowledge: if one correct node signals go,
 // all signal go or fail at about that time.

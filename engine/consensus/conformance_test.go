@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/pulseapp/pulseapp/internal/scramble"
+	"github.com/pulseapp/pulseapp/internal/base/scramble"
 )
 
 // subject is a routine under the suite, and what it promises.

@@ -11,8 +11,8 @@ import (
 	"github.com/pulseapp/pulseapp/engine/consensus"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/engine/wire"
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Config is fixed at start.

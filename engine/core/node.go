@@ -7,9 +7,9 @@ import (
 	"github.com/pulseapp/pulseapp/engine/beat"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/engine/wire"
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Node is a correct member of a cluster.

@@ -12,7 +12,7 @@ import (
 	"github.com/pulseapp/pulseapp/engine/beat"
 	"github.com/pulseapp/pulseapp/engine/consensus"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/scramble"
+	"github.com/pulseapp/pulseapp/internal/base/scramble"
 )
 
 var kinds = []consensus.Kind{consensus.PhaseKing, consensus.FeldmanMicali}

@@ -5,7 +5,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // BodySize is the least length of a timed frame's body. A reader ignores what

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 func TestColdStartTakesTheSystemsTimeInOneStep(t *testing.T) {

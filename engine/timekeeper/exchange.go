@@ -4,7 +4,7 @@ import (
 	"math/bits"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // A transmit id holds the peer, a bit that keeps it from being zero, and the

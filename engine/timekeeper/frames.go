@@ -3,7 +3,7 @@ package timekeeper
 import (
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Timed takes the body of an authentic, fresh and in-order timed frame from the

@@ -7,8 +7,8 @@ package timekeeper
 import (
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // ReferenceKind is the outside time that a member holds.

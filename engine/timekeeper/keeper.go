@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // unseeded is a value that damage is unlikely to produce.

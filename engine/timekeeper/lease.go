@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // terms is what a node promises a member that loses sight of it.

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 func TestHoldoverGrowsTheBoundAndThenSilencesThePins(t *testing.T) {

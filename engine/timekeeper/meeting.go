@@ -3,8 +3,8 @@ package timekeeper
 import (
 	"slices"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // flagMessage is the kind of the message that carries a latched flag.

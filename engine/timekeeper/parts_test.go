@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // These tests give each part its inputs directly, with no keeper around it.

@@ -3,7 +3,7 @@ package timekeeper
 import (
 	"math"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // cable feeds one path with 16 frames a second each way, between two crystals.

@@ -4,7 +4,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // proof says that n−f clocks were within radius of ours, and what they

@@ -9,7 +9,7 @@ import (
 	"time"
 	"unsafe"
 
-	"github.com/pulseapp/pulseapp/internal/scramble"
+	"github.com/pulseapp/pulseapp/internal/base/scramble"
 )
 
 func spoil(m *member, random *rand.Rand, target any) {

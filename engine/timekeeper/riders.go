@@ -1,6 +1,6 @@
 package timekeeper
 
-import "github.com/pulseapp/pulseapp/internal/timebase"
+import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 // Message takes a protocol message of the time layer, and reports whether it was well formed.
 func (k *Keeper) Message(_ timebase.Local, from int, message []byte) bool {

@@ -3,7 +3,7 @@ package timekeeper
 import (
 	"math"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // round is one look at the cluster, and what follows from it.

@@ -3,7 +3,7 @@ package timekeeper
 import (
 	"math"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Status returns the keeper's account of itself. It changes nothing.

@@ -3,7 +3,7 @@ package timekeeper
 import (
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // steer moves the agreed clock as the state calls for.

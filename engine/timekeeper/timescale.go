@@ -1,6 +1,6 @@
 package timekeeper
 
-import "github.com/pulseapp/pulseapp/internal/timebase"
+import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 // timescale is the agreed time, as a line over free-running time. It runs at
 // base, plus the slew that closes an offset.

@@ -4,8 +4,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // The link's timeouts, in units of d. A frame is fresh if it echoes one of ours

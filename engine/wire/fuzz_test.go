@@ -3,8 +3,8 @@ package wire
 import (
 	"testing"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // FuzzFrame sends the same bytes twice: as a stranger's frame, and as the body

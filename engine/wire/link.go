@@ -8,8 +8,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // maxNodes is the size of the set of peers with something to send.

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/scramble"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/scramble"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 func TestMessagesArriveOnceAndInOrder(t *testing.T) {

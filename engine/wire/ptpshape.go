@@ -1,6 +1,6 @@
 package wire
 
-import "github.com/pulseapp/pulseapp/internal/frame"
+import "github.com/pulseapp/pulseapp/internal/base/frame"
 
 const (
 	ptpSync = 0

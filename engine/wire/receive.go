@@ -3,8 +3,8 @@ package wire
 import (
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // Receive takes one untagged Ethernet frame. Unless that is authentic and fresh,

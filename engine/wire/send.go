@@ -4,8 +4,8 @@ import (
 	"math/bits"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // repeats is how often an unacknowledged ordered message is sent again, d/4 apart.

@@ -2,7 +2,7 @@ package adversary
 
 import (
 	"github.com/pulseapp/pulseapp/engine/beat"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // babble sends random messages that are nearly all valid, and loses half of its true ones.

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // dragger walks the common time. It tells everybody that its clock and its

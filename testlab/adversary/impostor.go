@@ -2,8 +2,8 @@ package adversary
 
 import (
 	"github.com/pulseapp/pulseapp/engine/beat"
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // impostor speaks in other members' names. Its frames are preceded by copies

@@ -2,7 +2,7 @@ package adversary
 
 import (
 	"github.com/pulseapp/pulseapp/engine/beat"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // repeatStart keeps its START fresh at every level, and says nothing else. It

@@ -2,7 +2,7 @@ package adversary
 
 import (
 	"github.com/pulseapp/pulseapp/engine/beat"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // rushing says nothing of its own. It answers each signal at once, with that one

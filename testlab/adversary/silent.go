@@ -1,6 +1,6 @@
 package adversary
 
-import "github.com/pulseapp/pulseapp/internal/timebase"
+import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 // silent is a dead node. Every quorum then needs every correct one.
 type silent struct{ honest }

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/beat"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // spoiler plans ahead against recovery itself. Where the liars have captured a

@@ -2,7 +2,7 @@ package adversary
 
 import (
 	"github.com/pulseapp/pulseapp/engine/beat"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // stagger is the spoiler's answer to quick start, which needs all correct nodes

@@ -8,7 +8,7 @@ import (
 
 	"github.com/pulseapp/pulseapp/engine/core"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // spell is how long a splitter keeps to one trick: long enough for its full

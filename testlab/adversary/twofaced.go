@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/beat"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // twoFaced backs each threshold for some nodes only. The liars alone can cross

@@ -16,8 +16,8 @@ import (
 
 	"github.com/pulseapp/pulseapp/engine"
 	"github.com/pulseapp/pulseapp/engine/wire"
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/xsk"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/xsk"
 	"github.com/pulseapp/pulseapp/testlab/segment"
 )
 

@@ -9,9 +9,9 @@ import (
 	"github.com/pulseapp/pulseapp/engine"
 	"github.com/pulseapp/pulseapp/engine/core"
 	"github.com/pulseapp/pulseapp/engine/wire"
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/hostclock"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/segment"
 	"github.com/pulseapp/pulseapp/xdp"
 )

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/hostclock"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
 	"github.com/pulseapp/pulseapp/interval"
 	"github.com/pulseapp/pulseapp/testlab"
 	"github.com/pulseapp/pulseapp/testlab/labtest"

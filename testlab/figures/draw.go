@@ -15,7 +15,7 @@ import (
 	"gonum.org/v1/plot/vg/draw"
 	"gonum.org/v1/plot/vg/vgsvg"
 
-	"github.com/pulseapp/pulseapp/internal/textfile"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 )
 
 // chart is one figure against f.

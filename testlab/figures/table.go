@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/pulseapp/pulseapp/internal/textfile"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 )
 
 // row is one routine at one size. Times are in units of d, and a zero is unknown.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
 	"github.com/pulseapp/pulseapp/testlab/guest/record"
 )
 

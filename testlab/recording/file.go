@@ -12,7 +12,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/pulseapp/pulseapp/internal/textfile"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 )
 
 // maxSize limits a file, and what it unpacks to.

@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/pulseapp/pulseapp/internal/textfile"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 )
 
 // The files are numbered, to be read in order.

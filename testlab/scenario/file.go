@@ -11,7 +11,7 @@ import (
 
 	"github.com/pulseapp/pulseapp/engine/consensus"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/textfile"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 	"github.com/pulseapp/pulseapp/testlab/recording"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/pulseapp/pulseapp/engine/beat"
 	"github.com/pulseapp/pulseapp/engine/consensus"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
 	"github.com/pulseapp/pulseapp/testlab/recording"
 )
 

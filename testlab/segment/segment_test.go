@@ -12,7 +12,7 @@ import (
 
 	"github.com/mdlayher/packet"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 )
 
 func must[T any](value T, err error) func(*testing.T) T {

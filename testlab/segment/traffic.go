@@ -13,7 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 )
 
 const (

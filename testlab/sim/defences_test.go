@@ -8,8 +8,8 @@ import (
 	"github.com/pulseapp/pulseapp/engine/beat"
 	"github.com/pulseapp/pulseapp/engine/core"
 	"github.com/pulseapp/pulseapp/engine/wire"
-	"github.com/pulseapp/pulseapp/internal/frame"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/adversary"
 )
 

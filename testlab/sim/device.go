@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 	"github.com/pulseapp/pulseapp/testlab/verdict"
 )

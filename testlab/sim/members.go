@@ -7,7 +7,7 @@ import (
 	"sync"
 
 	"github.com/pulseapp/pulseapp/engine/wire"
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 )
 
 // members is the names and keys of a simulated cluster.

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/frame"
+	"github.com/pulseapp/pulseapp/internal/base/frame"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 )
 

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/device"
+	"github.com/pulseapp/pulseapp/internal/base/device"
 	"github.com/pulseapp/pulseapp/testlab/recording"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 )

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/state"
+	"github.com/pulseapp/pulseapp/internal/appliance/state"
 )
 
 // stateFile is what a node's daemon has on its disk. It is written when the

@@ -10,8 +10,8 @@ import (
 
 	"github.com/pulseapp/pulseapp/engine/core"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
-	"github.com/pulseapp/pulseapp/internal/device"
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/device"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 	"github.com/pulseapp/pulseapp/testlab/verdict"
 )

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/timebase"
+	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // edgeSlack covers a second that drift has stretched, and a last edge that the lab has not yet collected.

@@ -15,9 +15,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
 
-	"github.com/pulseapp/pulseapp/internal/hostclock"
-	"github.com/pulseapp/pulseapp/internal/monitor"
-	"github.com/pulseapp/pulseapp/internal/status"
+	"github.com/pulseapp/pulseapp/internal/appliance/monitor"
+	"github.com/pulseapp/pulseapp/internal/appliance/status"
+	"github.com/pulseapp/pulseapp/internal/base/hostclock"
 	"github.com/pulseapp/pulseapp/testlab/guest/record"
 	"github.com/pulseapp/pulseapp/testlab/segment"
 	"github.com/pulseapp/pulseapp/xdp"

@@ -11,9 +11,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/pulseapp/pulseapp/internal/config"
-	"github.com/pulseapp/pulseapp/internal/leap"
-	"github.com/pulseapp/pulseapp/internal/status"
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/status"
+	"github.com/pulseapp/pulseapp/internal/base/leap"
 	"github.com/pulseapp/pulseapp/testlab/guest/record"
 )
 

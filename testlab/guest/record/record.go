@@ -5,7 +5,7 @@ package record
 import (
 	"time"
 
-	"github.com/pulseapp/pulseapp/internal/status"
+	"github.com/pulseapp/pulseapp/internal/appliance/status"
 )
 
 // CableDelay is what the nodes are told of each cable, so an edge is due this much before its second.

@@ -1,0 +1,122 @@
+package monitor
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/status"
+)
+
+// The socket takes no requests: it writes one JSON object to whoever connects.
+
+func listenSocket(path string) (net.Listener, error) {
+	if path == config.DefaultSocket {
+		_ = os.Mkdir(filepath.Dir(path), 0o755) // if it fails, so does what follows
+	}
+	if err := clearStale(path); err != nil {
+		return nil, fmt.Errorf("status socket %s: %w; give --socket another path", path, err)
+	}
+	listener, err := net.Listen("unix", asFile(path))
+	if err != nil {
+		return nil, fmt.Errorf("status socket %s: %w; give --socket a path in a directory that this user can write", path, cause(err))
+	}
+	// Status holds no secret. The directory decides who may see it.
+	_ = os.Chmod(path, 0o666)
+	return listener, nil
+}
+
+// asFile keeps package net from taking a path for an abstract address.
+func asFile(path string) string {
+	if strings.HasPrefix(path, "@") {
+		return "./" + path
+	}
+	return path
+}
+
+// clearStale removes the socket of a node that was killed, and nothing else.
+func clearStale(path string) error {
+	info, err := os.Lstat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return cause(err)
+	case info.Mode().Type() != fs.ModeSocket:
+		return errors.New("a file that is not a socket is in the way")
+	}
+	conn, err := net.DialTimeout("unix", asFile(path), clientTimeout)
+	if err == nil {
+		_ = conn.Close()
+		return errors.New("another node is running on it")
+	}
+	if errors.Is(err, syscall.ECONNREFUSED) {
+		err = os.Remove(path)
+	}
+	return cause(err)
+}
+
+func serveSocket(listener net.Listener, source func() status.Node) {
+	for {
+		conn, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil {
+			continue // out of descriptors, most likely; the listener paces the retries
+		}
+		go func() {
+			defer conn.Close()
+			_ = conn.SetDeadline(time.Now().Add(clientTimeout))
+			_ = json.NewEncoder(conn).Encode(withoutNulls(source()))
+		}()
+	}
+}
+
+// withoutNulls lets scripts loop over every list without a check.
+func withoutNulls(node status.Node) status.Node {
+	if node.Peers == nil {
+		node.Peers = []status.Peer{}
+	}
+	if node.Warnings == nil {
+		node.Warnings = []string{}
+	}
+	if node.Dropped == nil {
+		node.Dropped = map[string]uint64{}
+	}
+	return node
+}
+
+// Query asks the node behind the socket at path for its status.
+func Query(ctx context.Context, path string) (status.Node, error) {
+	const longestAnswer = 1 << 20
+	var node status.Node
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", asFile(path))
+	if errors.Is(err, fs.ErrPermission) {
+		return node, fmt.Errorf("%s: %w; run as the node's user, or as root", path, cause(err))
+	} else if err != nil {
+		return node, fmt.Errorf("no node answers at %s (%w); start one with pulseapp run, or give its --socket", path, cause(err))
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(clientTimeout))
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+
+	switch err := json.NewDecoder(io.LimitReader(conn, longestAnswer)).Decode(&node); {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return node, fmt.Errorf("%s: no answer in %v; see whether the node is stopped or frozen", path, clientTimeout)
+	case err != nil:
+		return node, fmt.Errorf("%s: the answer is not a node's status (%w); check --socket", path, cause(err))
+	case node.State == "":
+		return node, fmt.Errorf("%s: the answer is not a node's status; check --socket", path)
+	}
+	return node, nil
+}

@@ -1,0 +1,21 @@
+package device
+
+import "time"
+
+// Output describes the signal on the output pin.
+type Output struct {
+	Mode       string // pps, beat or none
+	Pin        string // a name or number; empty picks one
+	Period     time.Duration
+	Width      time.Duration // 0 is the driver's own
+	Phase      time.Duration
+	CableDelay time.Duration
+	Lead       time.Duration // from a beat to its edge; 0 picks one
+	Limit      time.Duration // 0 picks one that suits the stamps
+}
+
+// Reference describes the pulse on the input pin of a node that holds one.
+type Reference struct {
+	Pin        string
+	CableDelay time.Duration
+}
