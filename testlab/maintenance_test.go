@@ -17,7 +17,7 @@ import (
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 )
 
-// These tests walk the steps of docs/maintenance.md.
+// These tests walk the steps of docs/manual/maintenance.md.
 
 var four = []int{0, 1, 2, 3}
 

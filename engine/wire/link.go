@@ -1,7 +1,7 @@
 // Package wire turns Ethernet frames into authentic, private, fresh messages,
 // and back. It repeats messages against loss and measures each link's round
 // trip. It is pure, allocates nothing after New, and recovers from any state
-// within Handshake. docs/wire.md has the format.
+// within Handshake. docs/design/wire.md has the format.
 package wire
 
 import (

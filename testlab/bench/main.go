@@ -1,6 +1,6 @@
 // Command bench measures pulseapp against its peers, each figure beside theirs
 // from the same run, and says which targets are met. It needs root, and an
-// otherwise idle machine. docs/benchmarks.md has the method.
+// otherwise idle machine. docs/design/benchmarks.md has the method.
 //
 //	go run ./testlab/bench [-duration T] [-runs N] [-load SHARE] [-binary PULSEAPP] [PART...]
 //

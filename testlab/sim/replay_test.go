@@ -26,7 +26,7 @@ func Recorded(t testing.TB, name string) string {
 	t.Helper()
 	folder := os.Getenv("PULSEAPP_RECORDINGS")
 	if folder == "" {
-		t.Skip("set PULSEAPP_RECORDINGS to the folder of the recordings that docs/scenarios.md lists")
+		t.Skip("set PULSEAPP_RECORDINGS to the folder of the recordings that docs/manual/scenarios.md lists")
 	}
 	return filepath.Join(folder, name)
 }

@@ -49,7 +49,7 @@ func TestThePackagedExampleShowsEveryDefault(t *testing.T) {
 		t.Errorf("%+v, %v", got, err)
 	}
 	all, _ := toml.Marshal(want.file())
-	manual := readText(t, "../../../docs/configuration.md")
+	manual := readText(t, "../../../docs/manual/configuration.md")
 	for _, key := range regexp.MustCompile(`(?m)^\w+`).FindAllString(string(all), -1) {
 		if !strings.Contains(text, "\n"+key+" = ") || !strings.Contains(manual, key+"`") {
 			t.Errorf("the example or the manual lacks %s", key)

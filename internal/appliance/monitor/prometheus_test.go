@@ -56,7 +56,7 @@ func TestPromtoolAcceptsTheMetricsAndTheAlerts(t *testing.T) {
 
 func TestAlertsAndTheManualNameRealMetrics(t *testing.T) {
 	_, scrape := request(example(), "GET", "/metrics")
-	names, manual := regexp.MustCompile(`pulseapp_\w*[a-z]`), readFile(t, "../../../docs/monitoring.md")
+	names, manual := regexp.MustCompile(`pulseapp_\w*[a-z]`), readFile(t, "../../../docs/manual/monitoring.md")
 	for _, name := range names.FindAllString(readFile(t, alertsPath)+manual, -1) {
 		if !strings.Contains(scrape, "# TYPE "+name+" ") {
 			t.Errorf("no node exports %s", name)

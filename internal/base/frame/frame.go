@@ -1,5 +1,5 @@
 // Package frame fixes the part of the wire format that both the codec and the
-// links (the XDP program included) must know. docs/wire.md has the whole format.
+// links (the XDP program included) must know. docs/design/wire.md has the whole format.
 package frame
 
 // EtherTypes of the two shapes of frame.

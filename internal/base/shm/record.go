@@ -1,6 +1,6 @@
 // Package shm is the shared memory through which a node tells applications the
 // time: one record under a sequence lock, with one writer and any number of
-// readers. docs/downstream.md gives the layout.
+// readers. docs/manual/downstream.md gives the layout.
 package shm
 
 import (

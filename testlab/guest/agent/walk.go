@@ -27,7 +27,7 @@ const (
 
 var everyClock = []int{0, 1, 2, 3}
 
-// walk runs the cluster over veths, and then follows docs/setup.md on the module's NICs.
+// walk runs the cluster over veths, and then follows docs/manual/setup.md on the module's NICs.
 func walk(r *record.Record) error {
 	s, err := newSite(r)
 	if err != nil {
