@@ -18,7 +18,7 @@ const pollInterval = device.ReportInterval * 4 / 5
 // serveClock carries out commands, and reads the clock when there are none.
 func (l *Loop) serveClock() {
 	l.tell(l.opts.Clock.Poll(), true)
-	for due := time.Now().Add(pollInterval); !l.stopping.Load(); l.commandBell.await(max(time.Until(due), 0)) {
+	for due := time.Now().Add(pollInterval); !l.stopping.Load(); l.wakeClock.wait(max(time.Until(due), 0)) {
 		for command := (device.Command{}); !l.stopping.Load() && l.commands.pop(&command); {
 			l.tell(l.opts.Clock.Do(command), command.Action != device.Steer)
 			due = time.Now().Add(pollInterval)
@@ -35,6 +35,6 @@ func (l *Loop) serveClock() {
 func (l *Loop) tell(report device.Report, urgent bool) {
 	l.reports.push(report)
 	if urgent {
-		l.wake.ring()
+		l.wake.signal()
 	}
 }

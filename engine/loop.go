@@ -50,30 +50,30 @@ type Options struct {
 type Loop struct {
 	opts     Options
 	stopping atomic.Bool
-	wake     bell
+	wake     eventfd
 
-	commands    ring[device.Command]
-	commandBell bell
-	reports     ring[device.Report]
-	events      ring[core.Event]
-	eventBell   bell
-	snapshots   *snapshots
+	commands   ring[device.Command]
+	wakeClock  eventfd
+	reports    ring[device.Report]
+	events     ring[core.Event]
+	wakeEvents eventfd
+	snapshots  *snapshots
 
 	// The rest belongs to the loop's thread.
 	report              device.Report
 	commanded, happened bool
-	complainedAt        [][2]timebase.Local // by peer: of a broken d, and of a mismatch
+	peerEventAt         [][2]timebase.Local // by peer: of a broken d, and of a mismatch
 	lostEvents          uint64
 	publishedAt         timebase.Local
 }
 
 // New makes a loop for a node in a cluster of the given size. Close frees it.
 func New(nodes int) (*Loop, error) {
-	l := &Loop{snapshots: newSnapshots(nodes), complainedAt: make([][2]timebase.Local, nodes)}
+	l := &Loop{snapshots: newSnapshots(nodes), peerEventAt: make([][2]timebase.Local, nodes)}
 	var errs [3]error
-	l.wake, errs[0] = newBell()
-	l.commandBell, errs[1] = newBell()
-	l.eventBell, errs[2] = newBell()
+	l.wake, errs[0] = newEventfd()
+	l.wakeClock, errs[1] = newEventfd()
+	l.wakeEvents, errs[2] = newEventfd()
 	if err := errors.Join(errs[:]...); err != nil {
 		l.Close()
 		return nil, err
@@ -92,9 +92,9 @@ func (l *Loop) Snapshot() Snapshot { return l.snapshots.latest() }
 
 // Close frees a loop that is not running.
 func (l *Loop) Close() {
-	for _, b := range []*bell{&l.wake, &l.commandBell, &l.eventBell} {
-		_ = unix.Close(int(*b))
-		*b = -1
+	for _, fd := range []*eventfd{&l.wake, &l.wakeClock, &l.wakeEvents} {
+		_ = unix.Close(int(*fd))
+		*fd = -1
 	}
 }
 
@@ -120,7 +120,7 @@ func (l *Loop) Run(ctx context.Context, machine core.Machine, opts Options) erro
 		// The thread is never unlocked, so it ends with the loop and its pinning
 		// passes to no other goroutine.
 		runtime.LockOSThread()
-		if err = settle(opts.CPU); err == nil {
+		if err = prepareThread(opts.CPU); err == nil {
 			l.drive(machine)
 		}
 	})
@@ -129,9 +129,9 @@ func (l *Loop) Run(ctx context.Context, machine core.Machine, opts Options) erro
 	}
 	<-ctx.Done()
 	l.stopping.Store(true)
-	l.wake.ring()
-	l.commandBell.ring()
-	l.eventBell.ring()
+	l.wake.signal()
+	l.wakeClock.signal()
+	l.wakeEvents.signal()
 	threads.Wait()
 	return err
 }
@@ -140,7 +140,7 @@ func (l *Loop) Run(ctx context.Context, machine core.Machine, opts Options) erro
 // events, and delays nothing.
 func (l *Loop) Events(handle func(core.Event)) {
 	for stopping := false; !stopping; {
-		l.eventBell.await(-1)
+		l.wakeEvents.wait(-1)
 		stopping = l.stopping.Load()
 		for event := (core.Event{}); l.events.pop(&event); {
 			handle(event)
@@ -162,7 +162,7 @@ func (l *Loop) drive(machine core.Machine) {
 			timeout = 0
 		}
 		if l.opts.Link.Wait(int64(timeout)) {
-			l.wake.silence()
+			l.wake.drain()
 		}
 	}
 }
@@ -199,7 +199,7 @@ func (l *Loop) turn(machine core.Machine) time.Duration {
 	l.opts.Link.Flush()
 
 	if l.commanded {
-		l.commandBell.ring()
+		l.wakeClock.signal()
 	}
 	if l.happened || !l.publishedAt.Within(publishInterval, now) {
 		draft := l.snapshots.draft()
@@ -209,7 +209,7 @@ func (l *Loop) turn(machine core.Machine) time.Duration {
 		l.publishedAt = now
 	}
 	if l.happened {
-		l.eventBell.ring()
+		l.wakeEvents.signal()
 	}
 	l.commanded, l.happened = false, false
 

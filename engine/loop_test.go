@@ -151,7 +151,7 @@ func TestAFailureComesBackToTheCaller(t *testing.T) {
 
 func TestAPeerCannotFillTheLog(t *testing.T) {
 	loop, _, _ := newLoop(t)
-	for at := time.Hour; at < time.Hour+2*complaintInterval; at += time.Millisecond {
+	for at := time.Hour; at < time.Hour+2*peerEventInterval; at += time.Millisecond {
 		loop.Output().Event(core.Event{Kind: core.DelayBroken, Peer: 1, At: timebase.Local(at)})
 	}
 	if got := loop.events.written.Load(); got != 2 {

@@ -14,22 +14,22 @@ func lockMemory() {
 	_ = unix.Mlockall(unix.MCL_CURRENT | unix.MCL_ONFAULT)
 }
 
-// shedTables lets go of the program's code and read-only data, megabytes of
+// releaseFilePages lets go of the program's code and read-only data, megabytes of
 // which only start-up has used. What is still needed comes back from the page cache.
-func shedTables() {
+func releaseFilePages() {
 	program, err := os.Readlink("/proc/self/exe")
 	smaps, _ := os.ReadFile("/proc/self/smaps")
 	if err != nil {
 		return
 	}
-	for _, span := range untouchedData(string(smaps), program) {
+	for _, span := range cleanMappings(string(smaps), program) {
 		_, _, _ = unix.Syscall(unix.SYS_MADVISE, span[0], span[1]-span[0], unix.MADV_DONTNEED)
 	}
 }
 
-// untouchedData lists a file's read-only mappings that hold nothing but the file.
+// cleanMappings lists a file's read-only mappings that hold nothing but the file.
 // In a position-independent program some hold relocations, which would be lost.
-func untouchedData(smaps, file string) (spans [][2]uintptr) {
+func cleanMappings(smaps, file string) (spans [][2]uintptr) {
 	var span [2]uintptr
 	var wanted bool
 	for line := range strings.Lines(smaps) {

@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-func TestOnlyWhatTheFileCanGiveBackIsShed(t *testing.T) {
+func TestOnlyWhatTheFileCanGiveBackIsReleased(t *testing.T) {
 	const smaps = `1000-2000 r-xp 00000000 fe:00 7 /bin/pulse app
 Anonymous:             0 kB
 2000-3000 r--p 00001000 fe:00 7 /bin/pulse app
@@ -18,7 +18,7 @@ Anonymous:             0 kB
 5000-6000 r--p 00000000 00:00 0 [vvar]
 Anonymous:             0 kB
 `
-	if got := untouchedData(smaps, "/bin/pulse app"); !slices.Equal(got, [][2]uintptr{{0x1000, 0x2000}, {0x2000, 0x3000}}) {
+	if got := cleanMappings(smaps, "/bin/pulse app"); !slices.Equal(got, [][2]uintptr{{0x1000, 0x2000}, {0x2000, 0x3000}}) {
 		t.Errorf("got %x", got)
 	}
 }

@@ -7,9 +7,9 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/device"
 )
 
-// complaintInterval limits the events that a peer can cause at will, which
+// peerEventInterval limits the events that a peer can cause at will, which
 // would otherwise crowd the others out of the ring. Status counts them all.
-const complaintInterval = time.Second
+const peerEventInterval = time.Second
 
 // output is the Loop as its machine sees it.
 type output Loop
@@ -24,11 +24,11 @@ func (o *output) Command(command device.Command) {
 
 func (o *output) Event(event core.Event) {
 	if event.Kind == core.DelayBroken || event.Kind == core.Mismatch {
-		last := &o.complainedAt[event.Peer][0]
+		last := &o.peerEventAt[event.Peer][0]
 		if event.Kind == core.Mismatch {
-			last = &o.complainedAt[event.Peer][1]
+			last = &o.peerEventAt[event.Peer][1]
 		}
-		if *last != 0 && last.Within(complaintInterval, event.At) {
+		if *last != 0 && last.Within(peerEventInterval, event.At) {
 			return
 		}
 		*last = event.At

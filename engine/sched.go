@@ -10,11 +10,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// monitorSlack is how late Go's monitor thread may wake: see calmMonitor.
-const monitorSlack = 500 * time.Millisecond
+// sysmonSlack is how late Go's sysmon thread may wake: see slowSysmon.
+const sysmonSlack = 500 * time.Millisecond
 
-// settle prepares the calling thread for the loop.
-func settle(cpu int) error {
+// prepareThread sets the calling thread's timer slack and affinity for the loop.
+func prepareThread(cpu int) error {
 	// A thread that is not real-time otherwise has its timers run 50 µs late.
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0)
 	if cpu < 0 {
@@ -39,8 +39,8 @@ func Pin(cpu int) error {
 // either: Go's sweeper spins until another thread is done, and under that policy
 // it can keep the CPU from that thread for ever.
 func RealTime(priority int) error {
-	shedTables()
-	done := map[int]bool{calmMonitor(): true}
+	releaseFilePages()
+	done := map[int]bool{slowSysmon(): true}
 	if priority == 0 {
 		return nil
 	}
@@ -66,17 +66,17 @@ func RealTime(priority int) error {
 	return nil
 }
 
-// calmMonitor gives Go's monitor thread a generous timer slack, and returns its
+// slowSysmon gives Go's sysmon thread a generous timer slack, and returns its
 // id, or 0 if that is not allowed. To Go the loop never sleeps, so that thread
 // would wake every 10 ms and send the loop through the scheduler: together, half
 // of a node's CPU time. The thread is the first that the runtime starts, and it
 // must stay ordinary, since a real-time one has no slack.
-func calmMonitor() int {
+func slowSysmon() int {
 	ids, err := threads()
 	if err != nil || len(ids) < 2 {
 		return 0
 	}
-	slack := strconv.FormatInt(monitorSlack.Nanoseconds(), 10)
+	slack := strconv.FormatInt(sysmonSlack.Nanoseconds(), 10)
 	if os.WriteFile(fmt.Sprintf("/proc/%d/timerslack_ns", ids[1]), []byte(slack), 0) != nil {
 		return 0
 	}

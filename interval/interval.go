@@ -95,9 +95,9 @@ func rawNow() int64 { return vdso.Now(unix.CLOCK_MONOTONIC_RAW) }
 // awaitWriter waits out a writer that is in the middle of the record, and leaves
 // a void one if the writer has died there.
 func awaitWriter(reader *shm.Reader, record *shm.Record) {
-	const patience = 50 * time.Millisecond
+	const timeout = 50 * time.Millisecond
 	for start := time.Now(); !reader.Load(record); runtime.Gosched() {
-		if time.Since(start) > patience {
+		if time.Since(start) > timeout {
 			*record = shm.Record{}
 			return
 		}

@@ -70,7 +70,7 @@ type Sample struct {
 	SystemNS    int64         // the system clock, as Unix time
 	// Resets changes whenever the device may have lost its time, frequency or pins.
 	Resets uint32
-	// Suspect is set while a reset could show in nothing but a slip of a
+	// Suspect is set while a reset could show in nothing but a jump of a
 	// microsecond or so, now or in the last second or two.
 	Suspect bool
 }

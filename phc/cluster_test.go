@@ -14,7 +14,7 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
-// cluster is four real keepers and stewards on fake NICs with hardware stamps.
+// cluster is four real keepers and controllers on fake NICs with hardware stamps.
 // Node 0 is the one that each test upsets.
 type cluster struct {
 	t     *testing.T
@@ -23,7 +23,7 @@ type cluster struct {
 	mail  []func()
 }
 
-// member joins a keeper to its steward as the daemon does: commands wait their
+// member joins a keeper to its controller as the daemon does: commands wait their
 // turn on a thread of their own, whose time is the NIC's.
 type member struct {
 	*station
@@ -94,9 +94,9 @@ func (m *member) turn(now int64) {
 	}
 	m.now = max(m.now, now+2*pathDelay)
 	if len(m.commands) == 0 {
-		m.report = new(m.steward.Poll())
+		m.report = new(m.controller.Poll())
 	} else {
-		m.report, m.commands = new(m.steward.Do(m.commands[0])), m.commands[1:]
+		m.report, m.commands = new(m.controller.Do(m.commands[0])), m.commands[1:]
 	}
 }
 
@@ -116,7 +116,7 @@ func (c *cluster) run(d time.Duration) {
 func (c *cluster) wantStates(node int, want ...timekeeper.State) {
 	c.t.Helper()
 	if got := c.nodes[node].states; !slices.Equal(got, want) {
-		c.t.Errorf("node %d went through %v, want %v; warnings %q", node, got, want, c.nodes[node].steward.Warnings())
+		c.t.Errorf("node %d went through %v, want %v; warnings %q", node, got, want, c.nodes[node].controller.Warnings())
 	}
 }
 

@@ -32,7 +32,7 @@ const (
 	worstUncertainty = time.Millisecond
 )
 
-var errBlurred = errors.New("the reading took too long to be of use")
+var errTooUncertain = errors.New("the reading took too long to be of use")
 
 // crossStamper relates a PHC to host time.
 type crossStamper struct {
@@ -77,7 +77,7 @@ func (s *crossStamper) read() (Sample, error) {
 		}
 	}
 	if err == nil && sample.Uncertainty > worstUncertainty {
-		err = errBlurred
+		err = errTooUncertain
 	}
 	return sample, err
 }
@@ -92,7 +92,7 @@ func (s *crossStamper) readBy(m method) (Sample, error) {
 		}, err
 	}
 
-	offsetBefore, blurBefore := systemLessHost(s.kernel.Now, s.kernel.SystemNS)
+	offsetBefore, uncertaintyBefore := systemOffset(s.kernel.Now, s.kernel.SystemNS)
 	best, err := s.bracket(m)
 	if err != nil {
 		return Sample{}, err
@@ -103,10 +103,10 @@ func (s *crossStamper) readBy(m method) (Sample, error) {
 		return sample, nil
 	}
 	// The system clock may be slewed or stepped meanwhile; measuring on both sides shows by how much.
-	offsetAfter, blurAfter := systemLessHost(s.kernel.Now, s.kernel.SystemNS)
+	offsetAfter, uncertaintyAfter := systemOffset(s.kernel.Now, s.kernel.SystemNS)
 	moved := offsetAfter - offsetBefore
 	sample.Host, sample.SystemNS = timebase.Host(best.middle-offsetBefore-moved/2), best.middle
-	sample.Uncertainty += time.Duration(moved).Abs()/2 + max(blurBefore, blurAfter)
+	sample.Uncertainty += time.Duration(moved).Abs()/2 + max(uncertaintyBefore, uncertaintyAfter)
 	return sample, nil
 }
 
@@ -143,15 +143,15 @@ func (s *crossStamper) bracket(m method) (window, error) {
 	return best, err
 }
 
-// systemLessHost measures the system clock against host time. It keeps the
+// systemOffset measures the system clock against host time. It keeps the
 // tightest of a few tries, since the thread may be preempted in any one.
-func systemLessHost(host func() timebase.Host, system func() int64) (offset int64, blur time.Duration) {
-	blur = math.MaxInt64
+func systemOffset(host func() timebase.Host, system func() int64) (offset int64, uncertainty time.Duration) {
+	uncertainty = math.MaxInt64
 	for range 3 {
 		before, reading, after := host(), system(), host()
-		if half := time.Duration(after-before+1) / 2; half < blur {
-			offset, blur = reading-int64(before)-int64(half), half
+		if half := time.Duration(after-before+1) / 2; half < uncertainty {
+			offset, uncertainty = reading-int64(before)-int64(half), half
 		}
 	}
-	return offset, blur
+	return offset, uncertainty
 }

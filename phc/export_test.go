@@ -1,6 +1,6 @@
 package phc
 
-// These let the tests that need the steward, which imports this package, put a
+// These let the tests that need the controller, which imports this package, put a
 // fake under a hardware clock.
 var (
 	OpenOn    = openHardware

@@ -51,9 +51,9 @@ type nic struct {
 	stepMiss                      int64
 	// trouble may delay a call, by moving now, or fail it.
 	trouble func(request uint) error
-	// blur makes the readings of one cross-stamp miss, and holds each up before it is taken.
-	blur    func() (miss, delay int64)
-	changes int // calls that changed anything
+	// uncertainty makes the readings of one cross-stamp miss, and holds each up before it is taken.
+	uncertainty func() (miss, delay int64)
+	changes     int // calls that changed anything
 }
 
 // course is the clock from the host time baseAt, when it read base, until its next change.
@@ -364,9 +364,9 @@ func (n *nic) Ioctl(request uint, argument unsafe.Pointer) error {
 	case unix.PTP_PIN_SETFUNC:
 		return n.setPin(*(*unix.PtpPinDesc)(argument))
 	case unix.PTP_PEROUT_REQUEST, unix.PTP_PEROUT_REQUEST2:
-		return n.requestOutput(*(*unix.PtpPeroutRequest)(argument), request == unix.PTP_PEROUT_REQUEST2)
+		return n.requestPerout(*(*unix.PtpPeroutRequest)(argument), request == unix.PTP_PEROUT_REQUEST2)
 	case unix.PTP_EXTTS_REQUEST, unix.PTP_EXTTS_REQUEST2:
-		return n.requestInput(*(*unix.PtpExttsRequest)(argument), request == unix.PTP_EXTTS_REQUEST2)
+		return n.requestExtts(*(*unix.PtpExttsRequest)(argument), request == unix.PTP_EXTTS_REQUEST2)
 	}
 	return unix.ENOTTY
 }
@@ -377,8 +377,8 @@ func (n *nic) crossStamp(request uint, argument unsafe.Pointer) error {
 		return clockTime(n.now + offset)
 	}
 	var miss, delay int64
-	if n.blur != nil {
-		miss, delay = n.blur()
+	if n.uncertainty != nil {
+		miss, delay = n.uncertainty()
 	}
 	read := func() unix.PtpClockTime {
 		n.now += 40 + delay
@@ -438,7 +438,7 @@ func (n *nic) setPin(want unix.PtpPinDesc) error {
 	return nil
 }
 
-func (n *nic) requestOutput(r unix.PtpPeroutRequest, version2 bool) error {
+func (n *nic) requestPerout(r unix.PtpPeroutRequest, version2 bool) error {
 	if !version2 {
 		r.Flags, r.On = 0, unix.PtpClockTime{}
 	}
@@ -470,7 +470,7 @@ func (n *nic) requestOutput(r unix.PtpPeroutRequest, version2 bool) error {
 	return nil
 }
 
-func (n *nic) requestInput(r unix.PtpExttsRequest, strict bool) error {
+func (n *nic) requestExtts(r unix.PtpExttsRequest, strict bool) error {
 	asked := r.Flags & unix.PTP_EXTTS_EDGES
 	switch {
 	case r.Index >= n.inChannels:

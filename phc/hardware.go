@@ -180,7 +180,7 @@ func (c *hardware) failed(action string, err error) error {
 func (c *hardware) Close() error {
 	var err error
 	if c.input.chosen {
-		err = c.failed("stop its input", harmless(c.requestInput(unix.PTP_EXTTS_REQUEST, 0)))
+		err = c.failed("stop its input", harmless(c.requestExtts(unix.PTP_EXTTS_REQUEST, 0)))
 		c.input = route{}
 	}
 	c.kernel.Close()

@@ -222,7 +222,7 @@ func TestHardwareDoesNotAllocate(t *testing.T) {
 	s.past = make([]course, 0, 200) // the fake's own memory
 	if n := testing.AllocsPerRun(100, func() {
 		s.now += 1e8
-		s.steward.Do(device.Command{Action: device.Steer, FrequencyPPB: 5})
+		s.controller.Do(device.Command{Action: device.Steer, FrequencyPPB: 5})
 	}); n != 0 {
 		t.Errorf("%g allocations a command", n)
 	}

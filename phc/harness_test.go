@@ -19,14 +19,14 @@ var (
 	noOutput = device.Output{Mode: "none"}
 )
 
-// station is a steward on a hardware clock on a fake kernel.
+// station is a controller on a hardware clock on a fake kernel.
 type station struct {
 	*nic
-	t       *testing.T
-	clock   phc.Clock
-	steward *pps.Steward
-	last    device.Report
-	pulses  []int64
+	t          *testing.T
+	clock      phc.Clock
+	controller *pps.Controller
+	last       device.Report
+	pulses     []int64
 }
 
 func tryStart(t *testing.T, n *nic, output device.Output, reference *device.Reference) (*station, error) {
@@ -34,14 +34,14 @@ func tryStart(t *testing.T, n *nic, output device.Output, reference *device.Refe
 	if err != nil {
 		return nil, err
 	}
-	steward, err := pps.New(clock, pps.Config{
+	controller, err := pps.New(clock, pps.Config{
 		Output: output, Reference: reference,
 		TAIOffset: func(time.Time) (time.Duration, bool) { return taiOffset, false },
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &station{nic: n, t: t, clock: clock, steward: steward, last: steward.Poll()}, nil
+	return &station{nic: n, t: t, clock: clock, controller: controller, last: controller.Poll()}, nil
 }
 
 func start(t *testing.T, n *nic, output device.Output, reference *device.Reference) *station {
@@ -54,7 +54,7 @@ func start(t *testing.T, n *nic, output device.Output, reference *device.Referen
 }
 
 func (s *station) do(c device.Command) device.Report {
-	if s.last = s.steward.Do(c); s.last.HasPulse {
+	if s.last = s.controller.Do(c); s.last.HasPulse {
 		s.pulses = append(s.pulses, int64(s.last.Pulse))
 	}
 	return s.last
@@ -63,7 +63,7 @@ func (s *station) do(c device.Command) device.Report {
 func (s *station) arm() {
 	s.t.Helper()
 	if r := s.do(device.Command{Action: device.PinsOn}); !r.Pins || r.Failing {
-		s.t.Fatalf("not armed: %+v, %q", r, s.steward.Warnings())
+		s.t.Fatalf("not armed: %+v, %q", r, s.controller.Warnings())
 	}
 }
 
@@ -117,7 +117,7 @@ func (s *station) wantSilence() {
 func (s *station) wantPulses(least int) {
 	s.t.Helper()
 	if len(s.pulses) < least {
-		s.t.Errorf("%d pulses, want %d; warnings %q", len(s.pulses), least, s.steward.Warnings())
+		s.t.Errorf("%d pulses, want %d; warnings %q", len(s.pulses), least, s.controller.Warnings())
 	}
 	for _, pulse := range s.pulses {
 		if host := s.now - (s.phc() - pulse); host%second != 0 {
@@ -129,12 +129,12 @@ func (s *station) wantPulses(least int) {
 
 func (s *station) wantWarning(parts ...string) {
 	s.t.Helper()
-	wantText(s.t, strings.Join(s.steward.Warnings(), "\n"), parts...)
+	wantText(s.t, strings.Join(s.controller.Warnings(), "\n"), parts...)
 }
 
 func (s *station) wantNoWarning() {
 	s.t.Helper()
-	if warnings := s.steward.Warnings(); len(warnings) > 0 {
+	if warnings := s.controller.Warnings(); len(warnings) > 0 {
 		s.t.Errorf("warnings %q", warnings)
 	}
 }

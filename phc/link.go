@@ -43,7 +43,7 @@ func (w *linkWatch) reset() bool {
 	had := w.carrier
 	w.carrier = w.kernel.Carrier(w.iface)
 	var now bool
-	switch w.profile.upsetBy {
+	switch w.profile.resetBy {
 	case byAnyReturn:
 		w.atReturn = true
 	case byCarrier:

@@ -53,7 +53,7 @@ func TestNoisyReadingsWithoutCarrierAreNoReset(t *testing.T) {
 	n.hasPrecise = false
 	random := rand.New(rand.NewPCG(1, 2))
 	// Each reading is off by up to 400 ns, and one in fifty is held up for 30 µs.
-	n.blur = func() (miss, delay int64) {
+	n.uncertainty = func() (miss, delay int64) {
 		if miss = random.Int64N(801) - 400; random.IntN(50) == 0 {
 			delay = 30_000
 		}
@@ -70,11 +70,11 @@ func TestNoisyReadingsWithoutCarrierAreNoReset(t *testing.T) {
 	if s.last.Era != era {
 		t.Errorf("%d false alarms in an hour", s.last.Era-era)
 	}
-	n.blur, n.restoreMiss = nil, -5000
+	n.uncertainty, n.restoreMiss = nil, -5000
 	s.run(3 * time.Second)
 	n.reconfigure()
 	if s.run(time.Millisecond); s.last.Era == era {
-		t.Error("the noise hid a slip of 5 µs")
+		t.Error("the noise hid a jump of 5 µs")
 	}
 }
 

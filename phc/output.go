@@ -41,7 +41,7 @@ func (c *hardware) SetOutput(o Output) (Pin, error) {
 // probe asks the driver whether it takes the signal, without letting it start.
 func (c *hardware) probe() error {
 	o, p, name := c.signal, &c.profile, c.info.Name
-	if p.widthFreesPhase && o.Phase%time.Second != 0 && refused(c.requestOutput(unix.PtpPeroutRequest{
+	if p.widthFreesPhase && o.Phase%time.Second != 0 && refused(c.requestPerout(unix.PtpPeroutRequest{
 		Index: uint32(c.output.pin.Channel), Flags: unix.PTP_PEROUT_DUTY_CYCLE,
 	})) {
 		return p.refusePhase(name)
@@ -77,7 +77,7 @@ func (c *hardware) try(o Output) error {
 	if o.Period > 0 {
 		start = o.firstEdge(start)
 	}
-	err = c.requestOutput(c.request(o, start))
+	err = c.requestPerout(c.request(o, start))
 	if stopErr := c.stop(c.output.pin.Channel); err == nil {
 		err = stopErr
 	}
@@ -87,7 +87,7 @@ func (c *hardware) try(o Output) error {
 // now reads the clock for a purpose that needs no precision.
 func (c *hardware) now() (timebase.PHC, error) {
 	sample, err := c.stamper.read()
-	if errors.Is(err, errBlurred) && sample.PHC != 0 {
+	if errors.Is(err, errTooUncertain) && sample.PHC != 0 {
 		err = nil
 	}
 	return sample.PHC, err
@@ -110,9 +110,9 @@ func (c *hardware) request(o Output, start timebase.PHC) unix.PtpPeroutRequest {
 	return r
 }
 
-// requestOutput uses the old ioctl, which every kernel has, unless there are
+// requestPerout uses the old ioctl, which every kernel has, unless there are
 // flags: it would drop those in silence.
-func (c *hardware) requestOutput(r unix.PtpPeroutRequest) error {
+func (c *hardware) requestPerout(r unix.PtpPeroutRequest) error {
 	if r.Flags == 0 {
 		return c.kernel.Ioctl(unix.PTP_PEROUT_REQUEST, unsafe.Pointer(&r))
 	}
@@ -120,7 +120,7 @@ func (c *hardware) requestOutput(r unix.PtpPeroutRequest) error {
 }
 
 func (c *hardware) stop(channel int) error {
-	return c.requestOutput(unix.PtpPeroutRequest{Index: uint32(channel)})
+	return c.requestPerout(unix.PtpPeroutRequest{Index: uint32(channel)})
 }
 
 func (c *hardware) Arm() (timebase.PHC, error) {
@@ -145,7 +145,7 @@ func (c *hardware) arm() (timebase.PHC, error) {
 	}
 	first := c.signal.firstEdge(c.earliestStart(now+timebase.PHC(c.profile.lead)) + lowHalf)
 	if c.caps.N_per_out > 0 {
-		if err := c.requestOutput(c.request(c.signal, first-lowHalf)); err != nil {
+		if err := c.requestPerout(c.request(c.signal, first-lowHalf)); err != nil {
 			return 0, err
 		}
 	}
@@ -185,7 +185,7 @@ func (c *hardware) Fire(at timebase.PHC) error {
 	if at < now+timebase.PHC(fireMargin) {
 		return errTooLate
 	}
-	return c.requestOutput(c.request(c.signal, at))
+	return c.requestPerout(c.request(c.signal, at))
 }
 
 func (c *hardware) Silence() error {

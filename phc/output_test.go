@@ -72,7 +72,7 @@ func TestStoppingTurnsTheOutputOff(t *testing.T) {
 		s.arm()
 		s.run(5 * time.Second)
 		s.wantTrain(time.Second, 0)
-		if err := errors.Join(s.steward.Close(), s.clock.Close()); err != nil {
+		if err := errors.Join(s.controller.Close(), s.clock.Close()); err != nil {
 			t.Fatal(err)
 		}
 		s.now += 5 * second

@@ -43,7 +43,7 @@ type profile struct {
 	eventIsPin    bool // an event names its pin, not its channel
 	stopHitsInput bool // stopping an output also stops the input
 
-	upsetBy        linkEffect
+	resetBy        linkEffect
 	countsRestarts bool // the driver has the statistic restartCount
 	restoresTime   bool // a reset puts the time back almost right
 
@@ -71,55 +71,55 @@ var profiles = []profile{
 		devices: []string{"0x1533", "0x1536", "0x1537", "0x1538", "0x1539", "0x157b", "0x157c"}, // i210, i211
 		can:     intelSignals, minPeriod: 16, maxPeriod: 140 * time.Millisecond, exactPeriods: intelPeriods,
 		lead: 100 * time.Millisecond, startFalls: true, bothEdges: true,
-		upsetBy: byRestart, countsRestarts: true,
+		resetBy: byRestart, countsRestarts: true,
 	},
 	{
 		name: "igb", drivers: []string{"igb"}, // 82576, 82580, i350, i354
 		can: "no pulse: before the i210 the driver ignores the start and toggles the pin from an interrupt", noOutput: true,
-		bothEdges: true, upsetBy: byRestart, countsRestarts: true,
+		bothEdges: true, resetBy: byRestart, countsRestarts: true,
 	},
 	{
 		name: "igc", drivers: []string{"igc"},
 		can: intelSignals, minPeriod: 16, maxPeriod: 140 * time.Millisecond, exactPeriods: intelPeriods,
 		lead: 100 * time.Millisecond, secondLead: 2 * time.Second, startFalls: true, bothEdges: true,
-		upsetBy: byRestart, countsRestarts: true, restoresTime: true,
+		resetBy: byRestart, countsRestarts: true, restoresTime: true,
 	},
 	{
 		name: "ice", drivers: []string{"ice"},
 		can: "a square wave with an even period of 8ns to 8.58s", minPeriod: 8, maxPeriod: 1<<33 - 2,
 		lead: 600 * time.Millisecond, inputSkips: 2, // past SMA1 and U.FL1, which share the output's channel
-		upsetBy: byNothing,
+		resetBy: byNothing,
 	},
 	{
 		name: "i40e", drivers: []string{"i40e"},
 		can: "a 1s square wave on the second, on port 0 of a board with pins", exactPeriods: []time.Duration{time.Second}, onTheSecond: true,
-		secondLead: 2 * time.Second, ppsRequest: true, firstChannel: 1, unknownEdges: true, stopHitsInput: true, upsetBy: byCarrier,
+		secondLead: 2 * time.Second, ppsRequest: true, firstChannel: 1, unknownEdges: true, stopHitsInput: true, resetBy: byCarrier,
 	},
 	{
 		name: "ixgbe", drivers: []string{"ixgbe"}, devices: x550Devices,
 		can: ixgbeSignals, exactPeriods: []time.Duration{time.Second}, onTheSecond: true,
-		ppsRequest: true, fixedPin: "SDP0", upsetBy: byRestart,
+		ppsRequest: true, fixedPin: "SDP0", resetBy: byRestart,
 	},
 	{
 		name: "ixgbe", drivers: []string{"ixgbe"}, // 82599, X540
 		can: ixgbeSignals, exactPeriods: []time.Duration{time.Second}, onTheSecond: true,
-		ppsRequest: true, fixedPin: "SDP0", upsetBy: byCarrier,
+		ppsRequest: true, fixedPin: "SDP0", resetBy: byCarrier,
 	},
 	{
 		name: "mlx5", drivers: []string{"mlx5_ptp", "mlx5_core"},
 		can:    "a 1s pulse on the second; with the real-time clock and N-PPS firmware, also other periods, widths and phases",
 		probed: true, minPeriod: 2, maxPeriod: time.Hour, minWidth: 1, maxWidth: time.Second, widthFreesPhase: true,
-		lead: time.Second, eventIsPin: true, upsetBy: byNothing,
+		lead: time.Second, eventIsPin: true, resetBy: byNothing,
 	},
 	{
 		name: "bcm-phy-ptp", drivers: []string{"bcm_phy_ptp"},
 		can: "a 1s pulse on the second, 8ns to 4.088µs wide", exactPeriods: []time.Duration{time.Second}, onTheSecond: true,
-		minWidth: 8, maxWidth: 4088, risingOnly: true, slow: true, upsetBy: byRestart,
+		minWidth: 8, maxWidth: 4088, risingOnly: true, slow: true, resetBy: byRestart,
 	},
 	{
 		name: "stmmac", drivers: []string{"stmmac ptp", "stmmac_ptp_clock"},
 		can: "a square wave with an even period of 1µs to 2s", minPeriod: time.Microsecond, maxPeriod: 2 * time.Second,
-		lead: time.Second, unknownEdges: true, upsetBy: byRestart,
+		lead: time.Second, unknownEdges: true, resetBy: byRestart,
 	},
 	{
 		name: "ptp_ocp", drivers: []string{"ptp_ocp"},

@@ -161,14 +161,14 @@ func (c *hardware) startInput() (risingOnly bool, err error) {
 	const rising = unix.PTP_ENABLE_FEATURE | unix.PTP_RISING_EDGE
 	if !c.profile.bothEdges {
 		// Only the new request makes the driver promise to leave out falling edges.
-		if err := c.requestInput(unix.PTP_EXTTS_REQUEST2, rising); !refused(err) {
+		if err := c.requestExtts(unix.PTP_EXTTS_REQUEST2, rising); !refused(err) {
 			return !c.profile.unknownEdges, err
 		}
 	}
-	return c.profile.risingOnly, c.requestInput(unix.PTP_EXTTS_REQUEST, rising)
+	return c.profile.risingOnly, c.requestExtts(unix.PTP_EXTTS_REQUEST, rising)
 }
 
-func (c *hardware) requestInput(request uint, flags uint32) error {
+func (c *hardware) requestExtts(request uint, flags uint32) error {
 	return c.kernel.Ioctl(request, unsafe.Pointer(&unix.PtpExttsRequest{Index: uint32(c.input.pin.Channel), Flags: flags}))
 }
 

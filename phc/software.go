@@ -34,7 +34,7 @@ type software struct {
 
 	loopback, listening bool
 	heard               timebase.Host // input edges up to here have been handed out
-	echoed              timebase.PHC  // the same, with the loopback
+	loopedBack          timebase.PHC  // the same, with the loopback
 }
 
 func newSoftware() *software {
@@ -78,7 +78,7 @@ func (c *software) Read() (Sample, error) {
 	if err != nil {
 		return Sample{}, err
 	}
-	systemAhead, _ := systemLessHost(hostclock.Now, systemNow)
+	systemAhead, _ := systemOffset(hostclock.Now, systemNow)
 	return Sample{
 		Host:     now,
 		PHC:      c.journal.read(&s, now),
@@ -209,12 +209,12 @@ func (c *software) ownEdge(s *segment, now timebase.Host) (timebase.PHC, bool) {
 		return 0, false
 	}
 	reading := c.journal.read(s, now)
-	from := max(s.Start, c.echoed+1, reading-eventQueue*timebase.PHC(min(s.Period, 1e9)))
+	from := max(s.Start, c.loopedBack+1, reading-eventQueue*timebase.PHC(min(s.Period, 1e9)))
 	edge := c.output.firstEdge(from)
 	if edge > reading {
 		return 0, false
 	}
-	c.echoed = edge
+	c.loopedBack = edge
 	return edge, true
 }
 

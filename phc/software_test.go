@@ -29,11 +29,11 @@ func succeed(t *testing.T, err error) {
 	}
 }
 
-func newRig(t *testing.T) (*Rig, string) {
+func newTestBench(t *testing.T) (*TestBench, string) {
 	path := filepath.Join(t.TempDir(), "clock")
-	rig := must(NewRig(path, Oscillator{Offset: time.Hour, DriftPPM: -80, WanderPPB: 50, Seed: 1}, 37*time.Second))
-	t.Cleanup(func() { rig.Close() })
-	return rig, path
+	bench := must(NewTestBench(path, Oscillator{Offset: time.Hour, DriftPPM: -80, WanderPPB: 50, Seed: 1}, 37*time.Second))
+	t.Cleanup(func() { bench.Close() })
+	return bench, path
 }
 
 func openFile(t *testing.T, path string) Clock {
@@ -42,15 +42,15 @@ func openFile(t *testing.T, path string) Clock {
 	return clock
 }
 
-func edgesSince(t *testing.T, rig *Rig, after timebase.Host) ([]Edge, timebase.Host) {
+func edgesSince(t *testing.T, bench *TestBench, after timebase.Host) ([]Edge, timebase.Host) {
 	t.Helper()
-	edges, until, err := rig.Edges(after)
+	edges, until, err := bench.Edges(after)
 	succeed(t, err)
 	return edges, until
 }
 
 func TestSteeringAndStepsAreExact(t *testing.T) {
-	rig, path := newRig(t)
+	bench, path := newTestBench(t)
 	clock := openFile(t, path)
 	before := must(clock.Read())
 	turn := must(clock.Steer(1e6))
@@ -64,14 +64,14 @@ func TestSteeringAndStepsAreExact(t *testing.T) {
 		t.Errorf("the clock is %d ns from where steering and step put it", miss)
 	}
 	for _, sample := range []Sample{before, after} {
-		if got := must(rig.At(sample.Host)); got != sample.PHC {
-			t.Errorf("the rig reads %d where the owner read %d", got, sample.PHC)
+		if got := must(bench.At(sample.Host)); got != sample.PHC {
+			t.Errorf("the bench reads %d where the owner read %d", got, sample.PHC)
 		}
 	}
 }
 
 func TestOutputOutlivesItsProcess(t *testing.T) {
-	rig, path := newRig(t)
+	bench, path := newTestBench(t)
 	clock := openFile(t, path)
 	must(clock.SetOutput(Output{Period: time.Millisecond, Phase: -250 * time.Microsecond}))
 	must(clock.Steer(500))
@@ -84,23 +84,23 @@ func TestOutputOutlivesItsProcess(t *testing.T) {
 		t.Errorf("frequency %g after reopening", ppb)
 	}
 	succeed(t, clock.Silence())
-	edges, until := edgesSince(t, rig, 0)
+	edges, until := edgesSince(t, bench, 0)
 	if len(edges) < 9 || first%1e6 != 750_000 {
 		t.Fatalf("%d edges from %d", len(edges), first)
 	}
 	for i, e := range edges {
-		if e.PHC != first+timebase.PHC(i)*1e6 || must(rig.At(e.Host)) < e.PHC || must(rig.At(e.Host-1)) >= e.PHC {
+		if e.PHC != first+timebase.PHC(i)*1e6 || must(bench.At(e.Host)) < e.PHC || must(bench.At(e.Host-1)) >= e.PHC {
 			t.Errorf("edge %d is %+v", i, e)
 		}
 	}
 	time.Sleep(3 * time.Millisecond)
-	if edges, _ := edgesSince(t, rig, until); len(edges) != 0 {
+	if edges, _ := edgesSince(t, bench, until); len(edges) != 0 {
 		t.Errorf("%d edges after Silence", len(edges))
 	}
 }
 
 func TestSingleEdgeFiresOnce(t *testing.T) {
-	rig, path := newRig(t)
+	bench, path := newTestBench(t)
 	clock := openFile(t, path)
 	if err := clock.Fire(must(clock.Read()).PHC); !errors.Is(err, errTooLate) {
 		t.Errorf("an edge in the past: %v", err)
@@ -108,24 +108,24 @@ func TestSingleEdgeFiresOnce(t *testing.T) {
 	at := must(clock.Read()).PHC + timebase.PHC(time.Hour)
 	succeed(t, clock.Fire(at))
 	for range 2 {
-		succeed(t, rig.Jump(time.Duration(at-must(clock.Read()).PHC)-200*time.Millisecond))
+		succeed(t, bench.Jump(time.Duration(at-must(clock.Read()).PHC)-200*time.Millisecond))
 		time.Sleep(210 * time.Millisecond)
 	}
-	if edges, _ := edgesSince(t, rig, 0); len(edges) != 1 || edges[0].PHC != at || edges[0].Periodic {
+	if edges, _ := edgesSince(t, bench, 0); len(edges) != 1 || edges[0].PHC != at || edges[0].Periodic {
 		t.Errorf("edges %+v, want one at %d", edges, at)
 	}
 }
 
-func TestRigGivesPulseAndSystemError(t *testing.T) {
-	rig, path := newRig(t)
+func TestTheBenchGivesPulseAndSystemError(t *testing.T) {
+	bench, path := newTestBench(t)
 	clock := openFile(t, path)
 	must(clock.Listen("in"))
 	at := hostclock.Now() + 1e6
-	succeed(t, rig.SetPulse(Pulse{At: at}))
-	succeed(t, rig.SetSystemError(time.Hour))
+	succeed(t, bench.SetPulse(Pulse{At: at}))
+	succeed(t, bench.SetSystemError(time.Hour))
 	time.Sleep(2 * time.Millisecond)
-	want := must(rig.At(at))
-	succeed(t, rig.Reset(time.Minute))
+	want := must(bench.At(at))
+	succeed(t, bench.Reset(time.Minute))
 	if got, ok := clock.Event(); !ok || got != want {
 		t.Errorf("event %d, %v; want %d", got, ok, want)
 	}
@@ -147,7 +147,7 @@ func TestOneOwnerAtATime(t *testing.T) {
 }
 
 func TestForeignFilesAreRefusedAndLeftAlone(t *testing.T) {
-	_, path := newRig(t)
+	_, path := newTestBench(t)
 	good := must(os.ReadFile(path))
 	newer := bytes.Clone(good)
 	newer[len(fileMagic)]++
@@ -168,9 +168,9 @@ func TestForeignFilesAreRefusedAndLeftAlone(t *testing.T) {
 }
 
 func TestRebootStartsTheClockAfresh(t *testing.T) {
-	rig, path := newRig(t)
-	succeed(t, rig.Jump(time.Hour))
-	rig.journal.header.Boot[0]++
+	bench, path := newTestBench(t)
+	succeed(t, bench.Jump(time.Hour))
+	bench.journal.header.Boot[0]++
 	sample := must(openFile(t, path).Read())
 	if off := time.Duration(int64(sample.PHC) - sample.SystemNS); off.Abs() > 10*time.Second {
 		t.Errorf("the clock is %v from the system's", off)
@@ -178,13 +178,13 @@ func TestRebootStartsTheClockAfresh(t *testing.T) {
 }
 
 func TestOldHistoryIsAnErrorNotAGuess(t *testing.T) {
-	rig, path := newRig(t)
+	bench, path := newTestBench(t)
 	clock := openFile(t, path)
 	then := hostclock.Now()
 	for range journalSlots + 1 {
 		must(clock.Steer(1))
 	}
-	if _, _, err := rig.Edges(then); !errors.Is(err, errForgotten) {
+	if _, _, err := bench.Edges(then); !errors.Is(err, errForgotten) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -202,7 +202,7 @@ func TestFrozenOrKilledOwnerLeavesTheViewWhole(t *testing.T) {
 		}
 		return
 	}
-	rig, path := newRig(t)
+	bench, path := newTestBench(t)
 	clock := openFile(t, path)
 	must(clock.SetOutput(Output{Period: 100 * time.Microsecond}))
 	next := must(clock.Arm())
@@ -213,12 +213,12 @@ func TestFrozenOrKilledOwnerLeavesTheViewWhole(t *testing.T) {
 	look := func() {
 		var edges []Edge
 		if until != 0 {
-			if again, err := rig.At(until); err == nil && again != lastSeen {
+			if again, err := bench.At(until); err == nil && again != lastSeen {
 				t.Fatalf("history changed: %d became %d", lastSeen, again)
 			}
 		}
-		edges, now, err := rig.Edges(until)
-		until, lastSeen = now, must(rig.At(now))
+		edges, now, err := bench.Edges(until)
+		until, lastSeen = now, must(bench.At(now))
 		if errors.Is(err, errForgotten) { // this process was starved
 			next = lastSeen - lastSeen%1e5 + 1e5
 			return
@@ -236,7 +236,7 @@ func TestFrozenOrKilledOwnerLeavesTheViewWhole(t *testing.T) {
 		succeed(t, owner.Start())
 		t.Cleanup(func() { _ = owner.Process.Kill() })
 		deadline := time.Now().Add(30 * time.Second)
-		for enough := rig.journal.issued.Load() + 2000; rig.journal.issued.Load() < enough; {
+		for enough := bench.journal.issued.Load() + 2000; bench.journal.issued.Load() < enough; {
 			if time.Now().After(deadline) {
 				t.Fatal("the owner does not steer")
 			}

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// patience is how long the input may give no pulse before a warning.
-	patience = 5 * time.Second
+	// pulseTimeout is how long the input may give no pulse before a warning.
+	pulseTimeout = 5 * time.Second
 	// An edge is stale once it is older than this. The slowest driver hands
 	// edges over four times a second.
 	staleAfter = 1500 * time.Millisecond
@@ -113,9 +113,9 @@ func (in *input) poll(local timebase.Local, now timebase.PHC) (pulse timebase.PH
 		in.warnings.report(aboutInput, nil)
 	case problem != nil:
 		in.warnings.report(aboutInput, problem)
-	case local.Sub(in.lastEdge) > patience:
+	case local.Sub(in.lastEdge) > pulseTimeout:
 		in.warnings.report(aboutInput, in.errSilent)
-	case local.Sub(in.lastPulse) > patience && in.lastEdge == local:
+	case local.Sub(in.lastPulse) > pulseTimeout && in.lastEdge == local:
 		in.warnings.report(aboutInput, in.errIrregular)
 	}
 	return pulse, found

@@ -14,12 +14,12 @@ const (
 	aboutReading topic = iota
 	aboutSteering
 	aboutStepping
-	aboutSilence
+	aboutDisabling
 	aboutOutput
 	aboutEdge
 	aboutInput
 	aboutReset
-	aboutRival
+	aboutOtherProgram
 	topics
 )
 

@@ -18,7 +18,7 @@ import (
 // taiLessUTC is what the lab's own leap-second table says at the start.
 const taiLessUTC = 37 * time.Second
 
-func newClock(path string, s *scenario.Scenario, node int) (*phc.Rig, error) {
+func newClock(path string, s *scenario.Scenario, node int) (*phc.TestBench, error) {
 	clock, random := s.Clocks.Each[node], rand.New(rand.NewPCG(s.Seed, uint64(node)))
 	// A software oscillator turns every 17 s, by about as much as a random walk would in that time.
 	wander := min(s.Clocks.WanderPPB*math.Sqrt(17), s.DriftPPM*1000)
@@ -26,7 +26,7 @@ func newClock(path string, s *scenario.Scenario, node int) (*phc.Rig, error) {
 	if room := s.DriftPPM - wander/1000; math.Abs(drift) <= s.DriftPPM {
 		drift = min(max(drift, -room), room)
 	}
-	return phc.NewRig(path, phc.Oscillator{
+	return phc.NewTestBench(path, phc.Oscillator{
 		Offset: time.Duration(random.Int64N(int64(1000 * time.Hour))), DriftPPM: drift, WanderPPB: wander, Seed: random.Uint64(),
 	}, taiLessUTC+clock.Offset)
 }

@@ -42,7 +42,7 @@ type Node struct {
 	Name   string
 	Host   *segment.Host
 	// Clock is the truth about its PHC and pins.
-	Clock *phc.Rig
+	Clock *phc.TestBench
 	// Dir holds its own copy of every file.
 	Dir string
 	// Settings become its configuration file at each start. The lab needs the

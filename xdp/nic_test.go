@@ -172,7 +172,7 @@ type ring struct {
 func (*ring) FD() int          { return -1 }
 func (*ring) CanStamp() bool   { return true }
 func (*ring) Flush() int       { return 0 }
-func (*ring) Settle()          {}
+func (*ring) Release()         {}
 func (*ring) Close()           {}
 func (r *ring) Buffer() []byte { return r.buffer[:] }
 

@@ -19,8 +19,8 @@ import (
 
 const (
 	// Attaching a program resets some NICs, which then take seconds to find their link.
-	carrierPatience = 10 * time.Second
-	sendBuffers     = 256
+	carrierTimeout = 10 * time.Second
+	sendBuffers    = 256
 	// The kernel charges a socket about this much for a frame, and doubles what is asked.
 	socketBytesPerFrame = 1200
 )
@@ -75,7 +75,7 @@ func open(options Options, offer Offer, way path) (_ *port, err error) {
 	if p.timer, err = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC); err != nil {
 		return nil, fmt.Errorf("cannot make a timer: %w; raise the limit on open files", err)
 	}
-	p.system = &linux{control: p.timed, ifindex: offer.index, alarm: alarm{fd: p.timer}}
+	p.system = &linux{control: p.timed, ifindex: offer.index, timer: timerfd{fd: p.timer}}
 	p.stamper.system, p.stamper.unused = p.system, whyNoHardware(options, offer)
 	if err := p.stamper.required(options); err != nil {
 		return nil, err
@@ -172,7 +172,7 @@ func (p *port) attach(offer Offer, way path) error {
 		if !errors.Is(err, unix.EPERM) {
 			why = "since the socket filter does not load: " + err.Error()
 		}
-		p.gate, p.mode = newGate(p.rules(offer)), "rate limit in the process, "+why+noXDP
+		p.limiter, p.mode = newRateLimiter(p.rules(offer)), "rate limit in the process, "+why+noXDP
 		return nil
 	}
 	p.filter, p.mode = program, "rate limit in the kernel"+noXDP
@@ -265,7 +265,7 @@ func explain(err error) string {
 }
 
 func (p *port) awaitCarrier() bool {
-	for deadline := time.Now().Add(carrierPatience); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(carrierTimeout); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
 		if flags, err := p.system.flags(); err != nil || flags&unix.IFF_RUNNING != 0 {
 			return err == nil
 		}

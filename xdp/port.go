@@ -15,7 +15,7 @@ type queue interface {
 	FD() int
 	CanStamp() bool
 	Receive() []byte
-	Settle()
+	Release()
 	Buffer() []byte
 	Queue(size int, id uint32)
 	Flush() (dropped int)
@@ -33,7 +33,7 @@ type filter interface {
 
 // The places in port.polled. The queues follow.
 const (
-	polledAlarm = iota
+	polledTimer = iota
 	polledTimed
 	polledWake
 	polledFrames
@@ -54,8 +54,8 @@ type port struct {
 
 	frames, timed, timer int
 	queues               []queue
-	filter               filter // nil where BPF is not allowed; then there is a gate
-	gate                 *gate
+	filter               filter // nil where BPF is not allowed; then there is a limiter
+	limiter              *rateLimiter
 	stamper              stamper
 
 	polled []unix.PollFd
@@ -82,7 +82,7 @@ func (p *port) start() {
 	}
 	p.in = newBatch(8)
 	p.stamps.items = make([]sentStamp, 2*max(maxHeld, len(p.options.Peers)))
-	p.out, p.leaving, p.echoes = newBatch(16), newBatch(p.warmUps+1), newBatch(16)
+	p.out, p.leaving, p.errQueue = newBatch(16), newBatch(p.warmUps+1), newBatch(16)
 	p.realtime = newConverter(p.system, unix.CLOCK_REALTIME)
 	p.monotonic = newConverter(p.system, unix.CLOCK_MONOTONIC)
 }
@@ -98,7 +98,7 @@ func (p *port) Wait(timeoutNS int64) bool {
 		if p.spins++; p.spins%spinsPerPoll != 1 {
 			// Without rings, trying to read is cheaper than asking first.
 			p.readable = p.readable || len(p.queues) == 0
-			p.echoed = p.echoed || p.inFlight != 0
+			p.errQueueReady = p.errQueueReady || p.inFlight != 0
 			return false
 		}
 	}
@@ -116,12 +116,12 @@ func (p *port) Wait(timeoutNS int64) bool {
 		p.polled[polledTimed].Fd = int32(p.timed)
 	}
 	for _, q := range p.queues {
-		q.Settle()
+		q.Release()
 	}
 	p.system.poll(p.polled, max(timeoutNS, 0))
 	// An error, such as that of a link going down, is cleared by reading.
 	p.readable = p.readable || p.polled[polledFrames].Revents != 0
-	p.echoed = p.echoed || p.polled[polledTimed].Revents != 0
+	p.errQueueReady = p.errQueueReady || p.polled[polledTimed].Revents != 0
 	return p.polled[polledWake].Revents != 0
 }
 
@@ -137,8 +137,8 @@ func (p *port) Info() Info {
 func (p *port) Stats() Stats {
 	p.statsLock.Lock()
 	defer p.statsLock.Unlock()
-	if p.gate != nil {
-		p.drops = p.gate.drops()
+	if p.limiter != nil {
+		p.drops = p.limiter.drops()
 	} else if drops, err := p.filter.Drops(); err == nil || p.drops.Limited == nil {
 		p.drops = drops
 	}

@@ -68,7 +68,7 @@ func (p *port) fromSocket() ([]byte, timebase.HostStamp) {
 		if f == nil {
 			return nil, timebase.HostStamp{}
 		}
-		if p.gate != nil && !p.gate.admit(f, p.now()) {
+		if p.limiter != nil && !p.limiter.admit(f, p.now()) {
 			continue
 		}
 		// Frames that came before the program was in place have passed no test.

@@ -12,8 +12,8 @@ import (
 const (
 	// Many NICs can stamp one frame at a time, and send the next unstamped. So a
 	// timed frame waits for its forerunner's stamp, but no longer than this.
-	stampPatienceNS = 1e6
-	stampPollNS     = 100e3
+	txStampTimeoutNS = 1e6
+	stampPollNS      = 100e3
 	// awaitedStamps is how many frames a stamp may fall behind: over a second's
 	// worth in the largest cluster.
 	awaitedStamps = 2048
@@ -24,10 +24,10 @@ const (
 
 // sender is the state of a port's way out.
 type sender struct {
-	out     batch // ordinary frames, where there is no queue to take them
-	leaving batch // a timed frame behind its warm-ups
-	echoes  batch
-	echoed  bool // the timed socket's error queue may have more
+	out           batch // ordinary frames, where there is no queue to take them
+	leaving       batch // a timed frame behind its warm-ups
+	errQueue      batch
+	errQueueReady bool // the timed socket's error queue may have more
 
 	warmUps  int
 	warmedAt int64
@@ -174,7 +174,7 @@ func (p *port) sendTimed(f []byte, id uint32) {
 	} else if route == byUser {
 		p.deliver(id, early)
 	}
-	p.echoed = true
+	p.errQueueReady = true
 }
 
 // warm readies the path for a timed frame: cold, it is ten times slower and
@@ -193,13 +193,13 @@ func (p *port) warm(timed []byte) {
 	p.leaving.send(p.system, p.timed)
 	// Each stamp holds a buffer of the kernel's until it is read. Once given back,
 	// those serve the timed frame, which would otherwise wait for cold ones.
-	for p.readEchoes() {
+	for p.readErrQueue() {
 	}
 	p.leaving.add(warmUp[:], p.options.VLAN)
 }
 
 func (p *port) Sent() (uint32, timebase.HostStamp, bool) {
-	if p.stamps.length() == 0 && (p.echoed || p.inFlight != 0 || p.held.length() > 0) {
+	if p.stamps.length() == 0 && (p.errQueueReady || p.inFlight != 0 || p.held.length() > 0) {
 		p.collect()
 	}
 	if s := p.stamps.pop(); s != nil {
@@ -216,13 +216,13 @@ func (p *port) deliver(id uint32, stamp timebase.HostStamp) {
 
 // collect gathers the stamps that have come, and lets held frames go.
 func (p *port) collect() {
-	for p.echoed && p.stamps.length() == 0 {
-		p.echoed = p.readEchoes()
+	for p.errQueueReady && p.stamps.length() == 0 {
+		p.errQueueReady = p.readErrQueue()
 	}
 	if len(p.queues) > 0 {
 		p.collectCompleted()
 	}
-	if p.inFlight != 0 && p.now()-p.sentAt > stampPatienceNS {
+	if p.inFlight != 0 && p.now()-p.sentAt > txStampTimeoutNS {
 		p.inFlight = 0
 	}
 	for p.inFlight == 0 && p.held.length() > 0 {
@@ -231,10 +231,10 @@ func (p *port) collect() {
 	}
 }
 
-// readEchoes takes one batch of stamps, and reports whether there may be more.
-func (p *port) readEchoes() (more bool) {
-	more = p.echoes.fill(p.system, p.timed, unix.MSG_ERRQUEUE)
-	for f, slots := p.echoes.take(); f != nil; f, slots = p.echoes.take() {
+// readErrQueue takes one batch of stamps, and reports whether there may be more.
+func (p *port) readErrQueue() (more bool) {
+	more = p.errQueue.fill(p.system, p.timed, unix.MSG_ERRQUEUE)
+	for f, slots := p.errQueue.take(); f != nil; f, slots = p.errQueue.take() {
 		if prefix := prefixOf(f); prefix != nil {
 			p.stamped(uint32(binary.NativeEndian.Uint64(prefix[frame.OffStamp:])), slots)
 		}

@@ -38,7 +38,7 @@ type linux struct {
 	// control is a socket in the interface's namespace, so that any thread can use it.
 	control int
 	ifindex int
-	alarm   alarm
+	timer   timerfd
 }
 
 func (*linux) send(fd int, messages []message) (int, unix.Errno) {
@@ -56,10 +56,10 @@ func (*linux) receive(fd int, messages []message, flags int) (int, unix.Errno) {
 func (l *linux) poll(fds []unix.PollFd, timeoutNS int64) {
 	var zero unix.Timespec
 	timeout := &zero
-	fds[polledAlarm] = unix.PollFd{Fd: -1}
+	fds[polledTimer] = unix.PollFd{Fd: -1}
 	if timeoutNS > 0 {
-		l.alarm.ensure(timeoutNS)
-		timeout, fds[polledAlarm] = nil, unix.PollFd{Fd: int32(l.alarm.fd), Events: unix.POLLIN}
+		l.timer.ensure(timeoutNS)
+		timeout, fds[polledTimer] = nil, unix.PollFd{Fd: int32(l.timer.fd), Events: unix.POLLIN}
 	}
 	_, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&fds[0])), uintptr(len(fds)),
 		uintptr(unsafe.Pointer(timeout)), 0, 0, 0)

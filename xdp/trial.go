@@ -86,7 +86,7 @@ func (p *port) try(r route, offer Offer) bool {
 		p.sendTimed(trialFrame(offer.MAC, uint16(p.serial)), 1)
 		p.inFlight = 0
 		for start := p.now(); p.now()-start < int64(trialSpacing); {
-			p.echoed = true
+			p.errQueueReady = true
 			if _, _, ok := p.Sent(); ok {
 				p.stamps.head = p.stamps.tail
 				return true

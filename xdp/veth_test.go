@@ -75,7 +75,7 @@ func TestFramesArriveWholeWithTheirStamps(t *testing.T) {
 	eachVariant(t, func(t *testing.T, v variant) {
 		for _, vlan := range []int{0, 7} {
 			a, b, _ := pair(t, v, func(o *Options) { o.VLAN = vlan })
-			if info := b.Info(); info.Timestamps != v.receives || !strings.Contains(info.Why, "veth") || (b.gate != nil) != (v.keep != nil) {
+			if info := b.Info(); info.Timestamps != v.receives || !strings.Contains(info.Why, "veth") || (b.limiter != nil) != (v.keep != nil) {
 				t.Errorf("info: %+v", info)
 			}
 			// The kernel turns its receive stamps on some time after it is asked to.
@@ -117,7 +117,7 @@ func TestFramesArriveWholeWithTheirStamps(t *testing.T) {
 				t.Errorf("a warm-up or the bridge's own stamp got through: stamp %v, frame %v", moreStamps, moreFrames)
 			}
 			for _, drained := range []*port{a, b} {
-				if drained.Wait(1); slices.ContainsFunc(drained.polled[polledAlarm+1:], func(fd unix.PollFd) bool { return fd.Revents != 0 }) {
+				if drained.Wait(1); slices.ContainsFunc(drained.polled[polledTimer+1:], func(fd unix.PollFd) bool { return fd.Revents != 0 }) {
 					t.Errorf("a drained link would not let its loop sleep: %+v", drained.polled)
 				}
 			}
@@ -321,13 +321,13 @@ func passes(from, to Link, f []byte, id uint32) func() bool {
 	}
 }
 
-func TestWaitEndsForTheBellAndForTheRuntime(t *testing.T) {
-	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+func TestWaitEndsForTheEventfdAndForTheRuntime(t *testing.T) {
+	wake, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer unix.Close(bell)
-	a, _, _ := pair(t, generic, func(o *Options) { o.Wake = bell })
+	defer unix.Close(wake)
+	a, _, _ := pair(t, generic, func(o *Options) { o.Wake = wake })
 	done := make(chan struct{})
 	go func() {
 		for !a.Wait(int64(time.Hour)) {
@@ -337,13 +337,13 @@ func TestWaitEndsForTheBellAndForTheRuntime(t *testing.T) {
 	}()
 	time.Sleep(10 * time.Millisecond)
 	runtime.GC() // would take the hour, if Wait did not yield
-	if _, err := unix.Write(bell, binary.NativeEndian.AppendUint64(nil, 1)); err != nil {
+	if _, err := unix.Write(wake, binary.NativeEndian.AppendUint64(nil, 1)); err != nil {
 		t.Fatal(err)
 	}
 	select {
 	case <-done:
 	case <-time.After(patience):
-		t.Fatal("the bell did not end Wait")
+		t.Fatal("the eventfd did not end Wait")
 	}
 }
 

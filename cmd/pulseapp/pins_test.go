@@ -44,22 +44,22 @@ func TestPinsCommands(t *testing.T) {
 func TestPinsLeaveNothingRunningAndRespectTheOwner(t *testing.T) {
 	dir := t.TempDir()
 	file, node := filepath.Join(dir, "clock"), filepath.Join(dir, "node.toml")
-	rig, err := phc.NewRig(file, phc.Oscillator{}, 0)
+	bench, err := phc.NewTestBench(file, phc.Oscillator{}, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer rig.Close()
+	defer bench.Close()
 	if err := os.WriteFile(node, []byte("version = 1\nclock = 'software'\nclock_file = '"+file+"'\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	running := func() bool {
 		from := hostclock.Now()
 		time.Sleep(3 * time.Millisecond)
-		edges, _, err := rig.Edges(from)
+		edges, _, err := bench.Edges(from)
 		return err != nil || len(edges) > 0
 	}
 	wantOutcome(t, "pins drive --period 1ms --duration 20ms --config "+node, exitHeld, "not the agreed time")
-	if edges, _, _ := rig.Edges(0); len(edges) == 0 || running() {
+	if edges, _, _ := bench.Edges(0); len(edges) == 0 || running() {
 		t.Errorf("%d edges; still running: %v", len(edges), running())
 	}
 

@@ -29,7 +29,7 @@ const echoSize = wire.FrameOverhead + 9 + len(ball)
 const nap = 50 * time.Millisecond
 
 // echo is the whole loop of a plain echo.
-func echo(cpu int, r *rally, fd int, send, settle func(), received func() bool) error {
+func echo(cpu int, r *rally, fd int, send, release func(), received func() bool) error {
 	if err := engine.Pin(cpu); err != nil {
 		return err
 	}
@@ -39,7 +39,7 @@ func echo(cpu int, r *rally, fd int, send, settle func(), received func() bool) 
 	polled := unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
 	for !r.over.Load() {
 		if !r.spinning {
-			settle()
+			release()
 			timeout := unix.NsecToTimespec(int64(nap))
 			_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&polled)), 1, uintptr(unsafe.Pointer(&timeout)), 0, 0, 0)
 		}
@@ -111,7 +111,7 @@ func (e *bareEnd) play(cpu int, r *rally) error {
 		e.socket.Queue(copy(e.socket.Buffer(), e.frame[:]), 0)
 		e.socket.Flush()
 		e.socket.Completed()
-	}, e.socket.Settle, func() bool {
+	}, e.socket.Release, func() bool {
 		f := e.socket.Receive()
 		if f == nil || binary.BigEndian.Uint16(f[frame.EthernetSize-2:]) != frame.EtherType {
 			return false

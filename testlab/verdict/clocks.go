@@ -194,12 +194,12 @@ func (j *timeJudge) checkRate() {
 	}
 }
 
-// referencePatience is how long a run of no fixed length waits for the cluster to reach its references.
-const referencePatience = 10 * time.Minute
+// referenceTimeout is how long a run of no fixed length waits for the cluster to reach its references.
+const referenceTimeout = 10 * time.Minute
 
 func (j *timeJudge) checkReference(measured bool) {
 	limit, complain := j.limits().ReferenceOffset, j.r.fail
-	if j.End < referencePatience {
+	if j.End < referenceTimeout {
 		complain = j.r.doubt
 	}
 	switch {

@@ -53,11 +53,11 @@ type node struct {
 
 	leaps *leap.File
 	// table is the leap table as last read, so that the clock's thread never waits for a disk.
-	table   atomic.Pointer[leap.Table]
-	clock   phc.Clock
-	link    xdp.Link
-	steward *pps.Steward
-	loop    *engine.Loop
+	table      atomic.Pointer[leap.Table]
+	clock      phc.Clock
+	link       xdp.Link
+	controller *pps.Controller
+	loop       *engine.Loop
 
 	// saved is what the state file holds, and look asks whether that is still good.
 	saved state.State
@@ -132,10 +132,10 @@ func (n *node) openDevices() (closeAll func() error, err error) {
 	if n.self().Reference == "gnss" {
 		pins.Reference = &cfg.Reference
 	}
-	if n.steward, err = pps.New(n.clock, pins); err != nil {
+	if n.controller, err = pps.New(n.clock, pins); err != nil {
 		return closeAll, err
 	}
-	opened = append(opened, n.steward)
+	opened = append(opened, n.controller)
 	return closeAll, nil
 }
 
@@ -180,10 +180,10 @@ func (n *node) serve(ctx context.Context, machine core.Machine) error {
 	helpers.Go(func() { n.watch(ctx, consumers.Warnings) })
 	helpers.Go(func() { n.keepState(ctx) })
 	err = n.loop.Run(ctx, machine, engine.Options{
-		Link: n.link, Clock: n.steward, Local: n.clock.Oscillator().Local, CPU: n.cpu, Spin: n.cfg.Loop.Spin,
+		Link: n.link, Clock: n.controller, Local: n.clock.Oscillator().Local, CPU: n.cpu, Spin: n.cfg.Loop.Spin,
 	})
 	// Nothing steers now, so the pins must not wait for a slow disk or consumer.
-	n.steward.Do(device.Command{Action: device.PinsOff})
+	n.controller.Do(device.Command{Action: device.PinsOff})
 	stop()
 	helpers.Wait()
 	n.log.Info("stopped")

@@ -48,15 +48,15 @@ func (w *logWriter) Write(line []byte) (int, error) {
 
 // close gives the reader a moment to take what is left.
 func (w *logWriter) close() {
-	patience := time.After(logDrain)
+	timeout := time.After(logDrain)
 	select {
 	case w.lines <- nil:
-	case <-patience:
+	case <-timeout:
 		return
 	}
 	select {
 	case <-w.done:
-	case <-patience:
+	case <-timeout:
 	}
 }
 

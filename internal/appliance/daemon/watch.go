@@ -26,7 +26,7 @@ func (n *node) watch(ctx context.Context, downstream func() []string) {
 	for {
 		n.lookAtState()
 		now := n.status()
-		warnings := slices.Concat(n.standing, n.link.Check(), n.steward.Warnings(), downstream(), peerWarnings(now.Peers), clockWarnings(n.loop.Snapshot().Time))
+		warnings := slices.Concat(n.standing, n.link.Check(), n.controller.Warnings(), downstream(), peerWarnings(now.Peers), clockWarnings(n.loop.Snapshot().Time))
 		n.table.Store(n.leaps.Table())
 		if warning := n.table.Load().Warning(time.Now()); warning != "" {
 			warnings = append(warnings, warning)

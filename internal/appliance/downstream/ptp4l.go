@@ -37,7 +37,7 @@ const (
 	tlvManagement = 0x0001
 	idGrandmaster = 0xC001
 
-	ptp4lPatience = 500 * time.Millisecond
+	ptp4lTimeout = 500 * time.Millisecond
 )
 
 // ptp4lClient speaks to ptp4l's read-write management socket, as pmc does.
@@ -95,7 +95,7 @@ func (c *ptp4lClient) roundTrip(request management) (reply management, err error
 		return reply, err
 	}
 	defer conn.Close()
-	if err := conn.SetDeadline(time.Now().Add(ptp4lPatience)); err != nil {
+	if err := conn.SetDeadline(time.Now().Add(ptp4lTimeout)); err != nil {
 		return reply, err
 	}
 	if err := binary.Write(conn, binary.BigEndian, request); err != nil {

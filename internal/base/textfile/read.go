@@ -19,17 +19,17 @@ import (
 
 const maxSize = 1 << 20
 
-// patience ends the wait for a pipe or terminal that nobody writes to.
-const patience = 20 * time.Second
+// readTimeout ends the wait for a pipe or terminal that nobody writes to.
+const readTimeout = 20 * time.Second
 
 // Read returns the text of the file at path as UTF-8 with plain line ends.
 func Read(path string) (string, error) {
-	return readWithin(patience, path, false)
+	return readWithin(readTimeout, path, false)
 }
 
 // ReadPrivate is Read for a secret: it refuses a file that others can use.
 func ReadPrivate(path string) (string, error) {
-	return readWithin(patience, path, true)
+	return readWithin(readTimeout, path, true)
 }
 
 func readWithin(limit time.Duration, path string, private bool) (string, error) {

@@ -25,7 +25,7 @@ const (
 	refillBatch  = 16
 	copyBatch    = 16 // the fewest frames that any kernel sends in one call
 	// The kernel frees a queue some time after its last socket was closed.
-	busyPatience = 3 * time.Second
+	busyTimeout = 3 * time.Second
 )
 
 // Config says where to bind. The numbers of buffers are powers of two.
@@ -44,9 +44,9 @@ type Socket struct {
 	rx, tx           ring[unix.XDPDesc]
 	fill, completion ring[uint64]
 
-	owing bool     // received buffers are waiting to go back to the kernel
-	free  []uint64 // send buffers
-	ids   []uint32 // by send buffer: whose stamp is awaited
+	unreleased bool     // received buffers are waiting to go back to the kernel
+	free       []uint64 // send buffers
+	ids        []uint32 // by send buffer: whose stamp is awaited
 
 	// Frames were queued since the last Flush, or left over by it.
 	unsent, backlog    bool
@@ -55,7 +55,7 @@ type Socket struct {
 
 // Open binds a socket, in zero-copy mode if the driver offers it.
 func Open(c Config) (*Socket, error) {
-	deadline := time.Now().Add(busyPatience)
+	deadline := time.Now().Add(busyTimeout)
 	for {
 		// A failed bind leaves a socket unusable on some kernels, so start afresh.
 		s := &Socket{fd: -1}
@@ -174,20 +174,20 @@ func (s *Socket) ZeroCopy() bool { return s.zeroCopy }
 // mode the kernel fills the same field with the time when it freed the buffer.
 func (s *Socket) CanStamp() bool { return s.zeroCopy && s.metadata }
 
-// Settle gives the kernel back what Receive has taken. Call it before a poll,
+// Release gives the kernel back what Receive has taken. Call it before a poll,
 // which until then finds the socket readable.
-func (s *Socket) Settle() {
-	if s.owing {
+func (s *Socket) Release() {
+	if s.unreleased {
 		s.rx.release()
 		s.fill.submit()
-		s.owing = false
+		s.unreleased = false
 	}
 }
 
-// Receive returns the next frame, valid until the next call or Settle, or nil.
+// Receive returns the next frame, valid until the next call or Release, or nil.
 func (s *Socket) Receive() []byte {
 	if s.fill.next%refillBatch == 0 {
-		s.Settle()
+		s.Release()
 	}
 	d, ok := s.rx.pop()
 	if !ok {
@@ -195,7 +195,7 @@ func (s *Socket) Receive() []byte {
 	}
 	// The kernel does not see this until a later call submits it.
 	s.fill.push(d.Addr &^ (chunkSize - 1))
-	s.owing = true
+	s.unreleased = true
 	return s.memory[d.Addr : d.Addr+uint64(d.Len)]
 }
 

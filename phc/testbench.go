@@ -10,13 +10,13 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
-// Rig is a test bench around a software clock in a file: an oscilloscope on its
+// TestBench surrounds a software clock in a file: an oscilloscope on its
 // output, a signal source on its input, and a way to upset it. Whatever happens
 // to the process that steers the clock, no method waits or sees a half-made
 // change. All but Close may be called from any goroutine.
 //
 // The clock remembers its last 8,000 changes: eight minutes at 16 a second.
-type Rig struct {
+type TestBench struct {
 	journal *journal
 }
 
@@ -43,9 +43,9 @@ func (p Pulse) after(h timebase.Host) timebase.Host {
 	}
 }
 
-// NewRig makes a software clock in a new file, for Options.File. It starts at
+// NewTestBench makes a software clock in a new file, for Options.File. It starts at
 // the host's system clock, which is UTC, plus offset.
-func NewRig(path string, oscillator Oscillator, offset time.Duration) (*Rig, error) {
+func NewTestBench(path string, oscillator Oscillator, offset time.Duration) (*TestBench, error) {
 	if err := oscillator.check(); err != nil {
 		return nil, err
 	}
@@ -61,43 +61,43 @@ func NewRig(path string, oscillator Oscillator, offset time.Duration) (*Rig, err
 	if err != nil {
 		return nil, err
 	}
-	return &Rig{journal: j}, nil
+	return &TestBench{journal: j}, nil
 }
 
 // Oscillator returns the clock's oscillator.
-func (r *Rig) Oscillator() Oscillator { return r.journal.header.Oscillator }
+func (b *TestBench) Oscillator() Oscillator { return b.journal.header.Oscillator }
 
 // At returns the clock's reading at a recent host time.
-func (r *Rig) At(h timebase.Host) (timebase.PHC, error) {
-	s, _, err := r.journal.observe()
+func (b *TestBench) At(h timebase.Host) (timebase.PHC, error) {
+	s, _, err := b.journal.observe()
 	if err == nil {
-		s, err = r.journal.at(s, h)
+		s, err = b.journal.at(s, h)
 	}
-	return r.journal.read(&s, h), err
+	return b.journal.read(&s, h), err
 }
 
 // Edges returns, in order, the edges later than after, up to the present, which
 // it returns as until. Passing that to the next call gives each edge exactly once.
-func (r *Rig) Edges(after timebase.Host) (edges []Edge, until timebase.Host, err error) {
-	s, until, err := r.journal.observe()
+func (b *TestBench) Edges(after timebase.Host) (edges []Edge, until timebase.Host, err error) {
+	s, until, err := b.journal.observe()
 	for end := until; err == nil; {
-		edges = r.appendEdges(edges, &s, max(s.From, after), end)
+		edges = b.appendEdges(edges, &s, max(s.From, after), end)
 		if s.From <= after || s.Previous == 0 {
 			slices.Reverse(edges)
 			return edges, until, nil
 		}
 		end = s.From
-		s, err = r.journal.at(s, end-1)
+		s, err = b.journal.at(s, end-1)
 	}
 	return nil, until, err
 }
 
 // appendEdges adds the edges that one segment makes in (from, to], latest first.
-func (r *Rig) appendEdges(edges []Edge, s *segment, from, to timebase.Host) []Edge {
+func (b *TestBench) appendEdges(edges []Edge, s *segment, from, to timebase.Host) []Edge {
 	if s.Start == 0 && s.Period == 0 {
 		return edges
 	}
-	read := func(h timebase.Host) int64 { return int64(r.journal.read(s, h)) }
+	read := func(h timebase.Host) int64 { return int64(b.journal.read(s, h)) }
 	low, high := timebase.PHC(read(from)), timebase.PHC(read(to))
 	t := s.Start
 	if s.Period > 0 {
@@ -110,12 +110,12 @@ func (r *Rig) appendEdges(edges []Edge, s *segment, from, to timebase.Host) []Ed
 }
 
 // Jump moves the clock behind its owner's back. A running output follows it.
-func (r *Rig) Jump(delta time.Duration) error { return r.journal.step(delta) }
+func (b *TestBench) Jump(delta time.Duration) error { return b.journal.step(delta) }
 
 // Reset does what a link reset does to a NIC: the clock jumps, and loses its
 // frequency and its output.
-func (r *Rig) Reset(delta time.Duration) error {
-	_, err := r.journal.change(func(s segment) segment {
+func (b *TestBench) Reset(delta time.Duration) error {
+	_, err := b.journal.change(func(s segment) segment {
 		s.Time += timebase.PHC(delta)
 		s.PPB, s.Start, s.Period = 0, 0, 0
 		s.Resets++
@@ -125,11 +125,11 @@ func (r *Rig) Reset(delta time.Duration) error {
 }
 
 // SetPulse connects a signal to the input pin.
-func (r *Rig) SetPulse(p Pulse) error {
+func (b *TestBench) SetPulse(p Pulse) error {
 	if math.IsNaN(p.LatePPB) || math.Abs(p.LatePPB) > 1e8 {
 		return fmt.Errorf("a pulse that is %g ppb late is not one a second; stay within ±1e8", p.LatePPB)
 	}
-	_, err := r.journal.change(func(s segment) segment {
+	_, err := b.journal.change(func(s segment) segment {
 		s.Pulse = p
 		return s
 	})
@@ -137,8 +137,8 @@ func (r *Rig) SetPulse(p Pulse) error {
 }
 
 // SetSystemError makes the clock's owner see the system clock as ahead by this much.
-func (r *Rig) SetSystemError(ahead time.Duration) error {
-	_, err := r.journal.change(func(s segment) segment {
+func (b *TestBench) SetSystemError(ahead time.Duration) error {
+	_, err := b.journal.change(func(s segment) segment {
 		s.SystemError = int64(ahead)
 		return s
 	})
@@ -146,4 +146,4 @@ func (r *Rig) SetSystemError(ahead time.Duration) error {
 }
 
 // Close lets go of the file, and leaves it in place.
-func (r *Rig) Close() error { return r.journal.unmap() }
+func (b *TestBench) Close() error { return b.journal.unmap() }

@@ -18,23 +18,23 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func newSteward(t *testing.T, output device.Output) (*pps.Steward, *phc.Rig) {
+func newController(t *testing.T, output device.Output) (*pps.Controller, *phc.TestBench) {
 	path := filepath.Join(t.TempDir(), "clock")
-	rig := must(phc.NewRig(path, phc.Oscillator{DriftPPM: 90}, 0))
+	bench := must(phc.NewTestBench(path, phc.Oscillator{DriftPPM: 90}, 0))
 	clock := must(phc.Open(phc.Options{Clock: "software", File: path}))
 	t.Cleanup(func() {
 		clock.Close()
-		rig.Close()
+		bench.Close()
 	})
 	return must(pps.New(clock, pps.Config{
 		Output:    output,
 		Reference: &device.Reference{},
 		TAIOffset: func(time.Time) (time.Duration, bool) { return 37 * time.Second, false },
-	})), rig
+	})), bench
 }
 
-func edges(t *testing.T, rig *phc.Rig) []phc.Edge {
-	edges, _, err := rig.Edges(0)
+func edges(t *testing.T, bench *phc.TestBench) []phc.Edge {
+	edges, _, err := bench.Edges(0)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -42,7 +42,7 @@ func edges(t *testing.T, rig *phc.Rig) []phc.Edge {
 }
 
 func TestReportsTellTheExactTruth(t *testing.T) {
-	s, rig := newSteward(t, device.Output{Mode: "none"})
+	s, bench := newController(t, device.Output{Mode: "none"})
 	first := s.Poll()
 	if ahead := time.Duration(int64(first.System) - int64(first.PHC)); !first.Valid || (ahead-37*time.Second).Abs() > time.Second {
 		t.Errorf("system TAI is %v ahead of a clock on UTC", ahead)
@@ -52,24 +52,24 @@ func TestReportsTellTheExactTruth(t *testing.T) {
 	if miss := free - (r.Local - first.Local); miss < -2 || miss > 2 || r.Done != 9 || r.Era != first.Era {
 		t.Errorf("undoing the steering misses local time by %d ns in %+v", miss, r)
 	}
-	if truth := must(rig.At(rig.Oscillator().Host(r.Local))); truth != r.PHC {
+	if truth := must(bench.At(bench.Oscillator().Host(r.Local))); truth != r.PHC {
 		t.Errorf("reported %d, truly %d", r.PHC, truth)
 	}
 }
 
 func TestEdgesLeaveEarlyByTheCableDelay(t *testing.T) {
-	s, rig := newSteward(t, device.Output{Mode: "pps", Period: time.Millisecond, Phase: 100, CableDelay: 30})
+	s, bench := newController(t, device.Output{Mode: "pps", Period: time.Millisecond, Phase: 100, CableDelay: 30})
 	if r := s.Do(device.Command{Action: device.PinsOn}); !r.Pins {
 		t.Fatal("not armed")
 	}
 	time.Sleep(3 * time.Millisecond)
-	if got := edges(t, rig); len(got) == 0 || got[0].PHC%1e6 != 70 {
+	if got := edges(t, bench); len(got) == 0 || got[0].PHC%1e6 != 70 {
 		t.Errorf("edges %v", got)
 	}
 }
 
 func TestBeatModeHasSingleEdgesOnly(t *testing.T) {
-	s, rig := newSteward(t, device.Output{Mode: "beat", CableDelay: 30})
+	s, bench := newController(t, device.Output{Mode: "beat", CableDelay: 30})
 	r := s.Do(device.Command{Action: device.PinsOn})
 	s.Do(device.Command{Action: device.Edge, At: r.PHC - 1})
 	if len(s.Warnings()) != 1 {
@@ -78,16 +78,16 @@ func TestBeatModeHasSingleEdgesOnly(t *testing.T) {
 	at := s.Poll().PHC + 2e8
 	s.Do(device.Command{Action: device.Edge, At: at})
 	time.Sleep(210 * time.Millisecond)
-	if got := edges(t, rig); r.Pins || len(got) != 1 || got[0].PHC != at-30 {
+	if got := edges(t, bench); r.Pins || len(got) != 1 || got[0].PHC != at-30 {
 		t.Errorf("edges %v, want one at %d", got, at-30)
 	}
 }
 
 func TestJumpStopsThePinsAndVoidsAnOrderToArm(t *testing.T) {
-	s, rig := newSteward(t, device.Output{Mode: "pps"})
+	s, bench := newController(t, device.Output{Mode: "pps"})
 	era := s.Do(device.Command{Action: device.PinsOn}).Era
 	for _, command := range []device.Command{{}, {Action: device.PinsOn}} {
-		if err := rig.Jump(time.Minute); err != nil {
+		if err := bench.Jump(time.Minute); err != nil {
 			t.Fatal(err)
 		}
 		era++
@@ -98,7 +98,7 @@ func TestJumpStopsThePinsAndVoidsAnOrderToArm(t *testing.T) {
 }
 
 func TestNoAllocation(t *testing.T) {
-	s, _ := newSteward(t, device.Output{Mode: "pps"})
+	s, _ := newController(t, device.Output{Mode: "pps"})
 	if n := testing.AllocsPerRun(100, func() {
 		s.Do(device.Command{Action: device.Steer, FrequencyPPB: 5})
 		s.Do(device.Command{Action: device.PinsOn})

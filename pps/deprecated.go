@@ -1,0 +1,6 @@
+package pps
+
+// Steward is another name for Controller.
+//
+// Deprecated: Use Controller.
+type Steward = Controller
