@@ -17,8 +17,8 @@ const termsSize = 24
 
 const (
 	bodyVersion = 1
-	// farthest bounds every time that is stored, so that the difference of two fits.
-	farthest = 1 << 62
+	// maxTime bounds every time that is stored, so that the difference of two fits.
+	maxTime = 1 << 62
 	// ppbUnit is the resolution of a rate on the wire: 32 bits then span ±8,388 ppm.
 	ppbUnit = 1.0 / 256
 )
@@ -35,14 +35,19 @@ const (
 	Hardware                       // the sender's stamps come from its NIC
 	Newcomer                       // the sender's clock is not to be relied on: it has just started, or broken a promise
 	Together                       // the sender sees enough clocks, and is not apart from them
-	WantsLeap                      // the sender votes for a step to the references
+	WantsStep                      // the sender votes for a step to the references
 	HasTerms                       // Lead and the fields after it are filled in
-	Calm                           // the sender promises to stay by its flywheel
-	Unsteady                       // the sender's oscillator has left the envelope of its kind
+	Anchored                       // the sender promises to stay by its flywheel
+	Unstable                       // the sender's oscillator has left the envelope of its kind
 	Unbound                        // no member that is out of touch has a promise of the sender's
 	Released                       // the sender sees n−f nodes that are unbound
-	Hasty                          // the sender is far from its references, and free to steer faster than usual
+	FastSlew                       // the sender is far from its references, and free to steer faster than usual
 )
+
+// WantsLeap is WantsStep.
+//
+// Deprecated: Use WantsStep. The flag has nothing to do with leap seconds.
+const WantsLeap = WantsStep
 
 // Body is what a timed frame carries. Free times are the sender's, except EchoSent.
 type Body struct {
@@ -74,14 +79,14 @@ type Body struct {
 
 	// The sender's flywheel was Lead ahead of Clock. It gains FlywheelPPB on
 	// free-running time, which is StrainPPB more than it was calibrated to.
-	Lead                   time.Duration
-	FlywheelPPB, StrainPPB float64
+	Lead                     time.Duration
+	FlywheelPPB, DetuningPPB float64
 	// Grant is for how long the sender promises not to step, to a member that loses sight of it.
 	Grant time.Duration
 	// Bound is the error bound that it claims.
 	Bound time.Duration
-	// Pull is how far ahead of its own it has lately found the others' clocks.
-	Pull time.Duration
+	// MeanOffset is how far ahead of its own it has lately found the others' clocks.
+	MeanOffset time.Duration
 }
 
 // Append adds the encoded body to dst.
@@ -103,7 +108,7 @@ func (b *Body) Append(dst []byte) []byte {
 	}
 	if b.has(HasTerms) {
 		for _, x := range [...]float64{
-			float64(b.Lead), b.FlywheelPPB / ppbUnit, b.StrainPPB / ppbUnit, float64(b.Grant.Milliseconds()), float64(b.Bound), float64(b.Pull),
+			float64(b.Lead), b.FlywheelPPB / ppbUnit, b.DetuningPPB / ppbUnit, float64(b.Grant.Milliseconds()), float64(b.Bound), float64(b.MeanOffset),
 		} {
 			dst = appendInt32(dst, x)
 		}
@@ -113,7 +118,7 @@ func (b *Body) Append(dst []byte) []byte {
 
 // appendInt32 gives the nearest value that fits.
 func appendInt32(dst []byte, x float64) []byte {
-	return binary.BigEndian.AppendUint32(dst, uint32(whole(clamp(x, math.MaxInt32))))
+	return binary.BigEndian.AppendUint32(dst, uint32(roundToInt(clamp(x, math.MaxInt32))))
 }
 
 // Decode fills b from src, and reports whether src is well formed.
@@ -139,14 +144,14 @@ func (b *Body) Decode(src []byte) bool {
 	if len(src) < BodySize+termsSize {
 		b.Flags &^= HasTerms
 	} else if b.has(HasTerms) {
-		b.Lead, b.FlywheelPPB, b.StrainPPB = time.Duration(number(88)), number(92)*ppbUnit, number(96)*ppbUnit
+		b.Lead, b.FlywheelPPB, b.DetuningPPB = time.Duration(number(88)), number(92)*ppbUnit, number(96)*ppbUnit
 		b.Grant, b.Bound = time.Duration(max(number(100), 0))*time.Millisecond, time.Duration(number(104))
-		b.Pull = time.Duration(number(108))
+		b.MeanOffset = time.Duration(number(108))
 	}
-	return b.sound()
+	return b.valid()
 }
 
-func (b *Body) sound() bool {
+func (b *Body) valid() bool {
 	return inRange(b.Previous) && inRange(b.EchoSent) && inRange(b.EchoReceived) && inRange(b.At) &&
 		inRange(b.Clock) && b.MaxSlewPPB >= 0 &&
 		within(math.Abs(b.BasePPB)+math.Abs(b.SlewPPB)+b.MaxSlewPPB+math.Abs(b.ReferencePPB), 4*math.MaxInt32*ppbUnit+1)

@@ -12,9 +12,9 @@ import (
 // that it had made. Its zero value is a first start.
 type Checkpoint struct {
 	// Promised is for how long after the start a member may still rely on this node.
-	// Calm is set if that includes its staying by its flywheel.
+	// Anchored is set if that includes its staying by its flywheel.
 	Promised time.Duration
-	Calm     bool
+	Anchored bool
 
 	// HasTime is set if the PHC held the cluster's time. It read Time at the local
 	// time At, and gained RatePPB on local time. It must be cleared if local time
@@ -51,12 +51,12 @@ func (c *Checkpoint) ranOn(r *device.Report) bool {
 		return false
 	}
 	pause := r.Local - c.At
-	surprise := float64(int64(r.PHC-c.Time)-int64(pause)) - c.RatePPB*seconds(pause)
-	return within(surprise, resumeSlack+resumeDrift*seconds(pause)) && within(r.FrequencyPPB-c.FlywheelPPB, followingSlack)
+	residual := float64(int64(r.PHC-c.Time)-int64(pause)) - c.RatePPB*seconds(pause)
+	return within(residual, resumeSlack+resumeDrift*seconds(pause)) && within(r.FrequencyPPB-c.FlywheelPPB, followingSlack)
 }
 
-// keptCalm reports whether the PHC, left at its last frequency, has also stayed by the flywheel.
-func (c *Checkpoint) keptCalm(r *device.Report, e *envelope) bool {
+// stayedAnchored reports whether the PHC, left at its last frequency, has also stayed by the flywheel.
+func (c *Checkpoint) stayedAnchored(r *device.Report, e *envelope) bool {
 	pause := seconds(r.Local - c.At)
 	return math.Abs(r.FrequencyPPB-c.FlywheelPPB)*pause <= e.slack/2+e.creep*pause
 }
@@ -64,6 +64,6 @@ func (c *Checkpoint) keptCalm(r *device.Report, e *envelope) bool {
 // Outdates reports whether c must replace an older checkpoint at once, because a
 // restart from that one could break a promise or lose the time.
 func (c *Checkpoint) Outdates(older *Checkpoint) bool {
-	return c.HasTime != older.HasTime || c.Following != older.Following || c.Calm && !older.Calm ||
+	return c.HasTime != older.HasTime || c.Following != older.Following || c.Anchored && !older.Anchored ||
 		c.Promised > older.Promised+older.Promised/8
 }

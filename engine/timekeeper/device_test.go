@@ -95,7 +95,7 @@ func TestClockThatRefusesNeverLocksAndHarmsNobody(t *testing.T) {
 	}
 }
 
-func TestClockThatStopsObeyingLosesItsLock(t *testing.T) {
+func TestClockThatStopsRespondingLosesItsLock(t *testing.T) {
 	for name, fail := range map[string]func(*member){
 		"refuses":    func(m *member) { m.refuses, m.state.FrequencyPPB = true, m.state.FrequencyPPB+20 },
 		"unreadable": func(m *member) { m.reporting = func(r *device.Report) { r.Valid = false } },

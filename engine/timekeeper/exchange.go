@@ -27,18 +27,18 @@ type stamp struct {
 // peer pairs the stamps of the frames to and from one other node, and feeds them to its path.
 type peer struct {
 	boot uint64
-	said Body  // its latest frame
-	came stamp // and when that arrived
+	last Body  // its latest frame
+	rx   stamp // and when that arrived
 	// byNIC is positive while most of its frames get a hardware stamp here.
 	byNIC int8
 
 	// in is its latest frame with both stamps known. It is echoed until it is old.
-	in              passage
+	in              transit
 	inKnown, inUsed bool
 	lastOut         timebase.Free // when the last frame of ours that it echoed left
 
 	sequence uint32
-	left     stamp
+	tx       stamp
 	// unstamped has a bit for each of our last frames that still lacks its
 	// transmit stamp, the latest lowest.
 	unstamped uint32
@@ -49,58 +49,58 @@ type peer struct {
 	// measured runs from the last frame of use, for each direction.
 	measured [2]stopwatch
 
-	// seal is a check word over what could put the peer's clock anywhere at all.
-	seal int64
+	// checksum covers what could put the peer's clock anywhere at all.
+	checksum int64
 
 	rounds, trimmed uint64
 }
 
-func (p *peer) sealed() int64 {
-	return mix(int64(p.said.At), int64(p.said.Clock), p.said.BasePPB, p.said.SlewPPB) ^ p.path.check()
+func (p *peer) computeChecksum() int64 {
+	return checksum(int64(p.last.At), int64(p.last.Clock), p.last.BasePPB, p.last.SlewPPB) ^ p.path.checksum()
 }
 
 // dropStamps discards every stamp that is waiting for its partner.
 func (p *peer) dropStamps(with *pairing) {
-	p.came, p.left, p.inKnown, p.measured = stamp{}, stamp{}, false, [2]stopwatch{}
-	p.path.loosen(with)
+	p.rx, p.tx, p.inKnown, p.measured = stamp{}, stamp{}, false, [2]stopwatch{}
+	p.path.forgetOffset(with)
 }
 
-// hear takes the peer's next frame, which tells when the one before it left.
-func (p *peer) hear(boot uint64, b *Body, with *pairing) {
-	if boot != p.boot || p.seal != p.sealed() {
+// receive takes the peer's next frame, which tells when the one before it left.
+func (p *peer) receive(boot uint64, b *Body, with *pairing) {
+	if boot != p.boot || p.checksum != p.computeChecksum() {
 		p.boot, p.path.samples = boot, 0
-		p.came, p.inKnown, p.measured = stamp{}, false, [2]stopwatch{}
-	} else if b.Epoch != p.said.Epoch {
-		left := p.left
+		p.rx, p.inKnown, p.measured = stamp{}, false, [2]stopwatch{}
+	} else if b.Epoch != p.last.Epoch {
+		tx := p.tx
 		p.dropStamps(with)
-		p.left = left
+		p.tx = tx
 	}
-	if b.has(HasPrevious) && b.Sequence == p.said.Sequence+1 && p.came.source != timebase.NoStamp {
-		p.in, p.inKnown, p.inUsed = passage{b.Previous, p.came.at}, true, false
+	if b.has(HasPrevious) && b.Sequence == p.last.Sequence+1 && p.rx.source != timebase.NoStamp {
+		p.in, p.inKnown, p.inUsed = transit{b.Previous, p.rx.at}, true, false
 	}
-	p.said, p.came = *b, stamp{}
-	p.seal = p.sealed()
+	p.last, p.rx = *b, stamp{}
+	p.checksum = p.computeChecksum()
 }
 
 // arrived notes the stamp of the frame just heard.
-func (p *peer) arrived(came stamp, byNIC bool) {
-	p.came = came
+func (p *peer) arrived(rx stamp, byNIC bool) {
+	p.rx = rx
 	if p.byNIC = min(max(p.byNIC, -stampMemory), stampMemory); byNIC {
 		p.byNIC++
 	} else {
 		p.byNIC--
 	}
 	// The floors of one kind of stamp say nothing of another's.
-	if hardware := p.said.has(Hardware) && p.byNIC > 0; hardware != p.hardware {
+	if hardware := p.last.has(Hardware) && p.byNIC > 0; hardware != p.hardware {
 		p.hardware, p.path.samples = hardware, 0
 	}
 }
 
-// measure uses the passages that the frame just heard completes, if our stamps
+// measure uses the transits that the frame just received completes, if our stamps
 // in them are of this epoch and lie between the given times.
 func (p *peer) measure(now timebase.Local, epoch uint32, oldest, latest timebase.Free, with *pairing) {
-	b := &p.said
-	out := passage{b.EchoSent, b.EchoReceived}
+	b := &p.last
+	out := transit{b.EchoSent, b.EchoReceived}
 	hasOut := b.has(HasEcho) && b.EchoEpoch == epoch && out.sent != p.lastOut && out.sent >= oldest && out.sent <= latest
 	hasIn := p.inKnown && !p.inUsed && p.in.received >= oldest && p.in.received <= latest
 	if p.path.samples == 0 {
@@ -120,13 +120,13 @@ func (p *peer) measure(now timebase.Local, epoch uint32, oldest, latest timebase
 			p.measured[inward].start(now)
 		}
 	}
-	p.seal = p.sealed()
+	p.checksum = p.computeChecksum()
 }
 
 // fresh reports whether the estimate may be used.
 func (p *peer) fresh(now timebase.Local, stale time.Duration) bool {
 	return p.measured[outward].recent(stale, now) && p.measured[inward].recent(stale, now) &&
-		p.path.samples >= enoughSamples && p.said.has(HasClock) && p.seal == p.sealed()
+		p.path.samples >= enoughSamples && p.last.has(HasClock) && p.checksum == p.computeChecksum()
 }
 
 // stamped notes that a transmit stamp has come. If it is worth having, it is no
@@ -138,13 +138,13 @@ func (p *peer) stamped(id uint32, source timebase.Source) (earliest timebase.Fre
 		p.unstamped &^= 1 << age
 	}
 	// Of two stamps of one kind, the first is ours and the second a bridge's.
-	if age > 0 || p.left.source == timebase.NoStamp || !awaited && source <= p.left.source {
+	if age > 0 || p.tx.source == timebase.NoStamp || !awaited && source <= p.tx.source {
 		return 0, false, age > 0 && awaited
 	}
 	if !awaited {
-		return p.left.at - timebase.Free(time.Millisecond), true, false
+		return p.tx.at - timebase.Free(time.Millisecond), true, false
 	}
-	return p.left.at, true, false
+	return p.tx.at, true, false
 }
 
 // address fills in the part of a body that is for this peer alone, and returns
@@ -153,15 +153,15 @@ func (p *peer) stamped(id uint32, source timebase.Source) (earliest timebase.Fre
 func (p *peer) address(b *Body, leaving stamp, stale time.Duration) (id uint32, lost bool) {
 	p.sequence++
 	b.Sequence = p.sequence
-	if p.left.source != timebase.NoStamp && inRange(p.left.at) {
+	if p.tx.source != timebase.NoStamp && inRange(p.tx.at) {
 		b.Flags |= HasPrevious
-		b.Previous = p.left.at
+		b.Previous = p.tx.at
 	}
 	if p.inKnown && inRange(p.in.sent) && p.in.received <= b.At+timebase.Free(time.Millisecond) && p.in.received >= b.At-timebase.Free(stale) {
 		b.Flags |= HasEcho
-		b.EchoEpoch, b.EchoSent, b.EchoReceived = p.said.Epoch, p.in.sent, p.in.received
+		b.EchoEpoch, b.EchoSent, b.EchoReceived = p.last.Epoch, p.in.sent, p.in.received
 	}
 	lost = bits.RotateLeft32(p.unstamped, 1)&1 != 0
-	p.left, p.unstamped = leaving, p.unstamped<<1|1
+	p.tx, p.unstamped = leaving, p.unstamped<<1|1
 	return p.sequence<<idSequenceShift | idMark, lost
 }

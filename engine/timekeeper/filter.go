@@ -33,25 +33,25 @@ func (f *filter) advance(at int64, wander float64) {
 	f.rateVariance += dt * wander
 }
 
-// correct takes a measurement that lay surprise above the offset.
-func (f *filter) correct(surprise, variance float64) {
+// correct takes a measurement's residual: how far it lay above the offset.
+func (f *filter) correct(residual, variance float64) {
 	weight := 1 / (f.offsetVariance + variance)
-	f.offset += f.offsetVariance * weight * surprise
-	f.rate += f.covariance * weight * surprise
+	f.offset += f.offsetVariance * weight * residual
+	f.rate += f.covariance * weight * residual
 	f.rateVariance = max(f.rateVariance-f.covariance*f.covariance*weight, 1e-6)
 	f.covariance *= variance * weight
 	f.offsetVariance *= variance * weight
 }
 
-// loosen forgets the offset but keeps the rate, for when a clock may have jumped.
-func (f *filter) loosen() {
+// forgetOffset keeps only the rate, for when a clock may have jumped.
+func (f *filter) forgetOffset() {
 	f.offsetVariance += 10 * millisecond * 10 * millisecond
 	f.covariance = 0
 }
 
-func (f *filter) check() int64 { return mix(f.at, f.origin, f.offset, f.rate) }
+func (f *filter) checksum() int64 { return checksum(f.at, f.origin, f.offset, f.rate) }
 
-func (f *filter) sound() bool {
+func (f *filter) valid() bool {
 	return inRange(f.at) && within(f.offset, 1e16) && within(f.rate, 1e8) &&
 		between(f.offsetVariance, 1e-9, 1e24) && between(f.rateVariance, 1e-9, 1e16) &&
 		f.covariance*f.covariance <= 1.01*f.offsetVariance*f.rateVariance

@@ -14,19 +14,19 @@ func (k *Keeper) Timed(now timebase.Local, from int, boot uint64, body []byte, r
 		return false
 	}
 	p, with := &k.peers[from], k.pairing(from)
-	if p.hear(boot, &b, &with); !k.scales.ready {
+	if p.receive(boot, &b, &with); !k.timescales.ready {
 		return true
 	}
-	free, stale := k.scales.free(now), timebase.Free(k.cfg.stale)
+	free, stale := k.timescales.free(now), timebase.Free(k.cfg.stale)
 	if b.State != Holdover {
 		k.leases.renew(from, now, free, &k.clock)
 	}
-	came := k.convert(now, received, free-stale, free)
-	if came.source == timebase.NoStamp {
-		came = stamp{timebase.User, free}
+	rx := k.convert(now, received, free-stale, free)
+	if rx.source == timebase.NoStamp {
+		rx = stamp{timebase.User, free}
 	}
-	came.at += k.coarseness(now, came)
-	p.arrived(came, received.Source == timebase.Hardware)
+	rx.at += k.softwarePenalty(now, rx)
+	p.arrived(rx, received.Source == timebase.Hardware)
 	with = k.pairing(from)
 	p.measure(now, k.epoch, free-2*stale, free+timebase.Free(time.Millisecond), &with)
 	return true
@@ -35,10 +35,10 @@ func (k *Keeper) Timed(now timebase.Local, from int, boot uint64, body []byte, r
 // pairing is what is assumed of the path to a peer.
 func (k *Keeper) pairing(node int) pairing {
 	p, theirs := &k.peers[node], k.cfg.Oscillators[node]
-	if p.said.has(Unsteady) {
+	if p.last.has(Unstable) {
 		theirs = Crystal
 	}
-	return k.cfg.pairing(k.temper.kind(k.cfg.Oscillators[k.cfg.Self]), theirs, p.hardware)
+	return k.cfg.pairing(k.stability.kind(k.cfg.Oscillators[k.cfg.Self]), theirs, p.hardware)
 }
 
 // convert moves a stamp to free-running time, if it can be trusted to lie
@@ -47,28 +47,28 @@ func (k *Keeper) convert(now timebase.Local, s timebase.Stamp, earliest, latest 
 	var at timebase.Free
 	switch s.Source {
 	case timebase.User, timebase.XDP, timebase.Kernel:
-		at = k.scales.free(s.Local)
+		at = k.timescales.free(s.Local)
 	case timebase.Hardware:
-		if k.servo.inDoubt(&k.cfg, now, &k.scales) {
+		if k.servo.inDoubt(&k.cfg, now, &k.timescales) {
 			return stamp{}
 		}
-		at = k.scales.freeOfPHC(s.PHC)
+		at = k.timescales.freeOfPHC(s.PHC)
 	default:
 		return stamp{}
 	}
-	if slack := timebase.Free(5*microsecond + 4*k.scales.uncertainty); at < earliest-slack || at > latest+slack {
+	if slack := timebase.Free(5*microsecond + 4*k.timescales.uncertainty); at < earliest-slack || at > latest+slack {
 		return stamp{}
 	}
 	return stamp{s.Source, at}
 }
 
-// coarseness is what a software stamp among hardware ones is moved by, towards a
+// softwarePenalty is what a software stamp among hardware ones is moved by, towards a
 // longer delay. Then it passes for a frame that was queued, and never for a lower floor.
-func (k *Keeper) coarseness(now timebase.Local, s stamp) timebase.Free {
+func (k *Keeper) softwarePenalty(now timebase.Local, s stamp) timebase.Free {
 	if !k.ownHardware || s.source == timebase.Hardware {
 		return 0
 	}
-	return timebase.Free(min(k.scales.doubt(now)+microsecond, millisecond/2))
+	return timebase.Free(min(k.timescales.dispersion(now)+microsecond, millisecond/2))
 }
 
 // Sent takes the transmit stamp of the frame that Host.SendTimed gave this id.
@@ -85,20 +85,20 @@ func (k *Keeper) Sent(now timebase.Local, id uint32, sent timebase.Stamp) {
 	if !wanted {
 		return
 	}
-	if s := k.convert(now, sent, earliest, k.scales.free(now)+timebase.Free(k.cfg.MaxDelay)); s.source != timebase.NoStamp {
-		s.at -= k.coarseness(now, s)
-		p.left = s
+	if s := k.convert(now, sent, earliest, k.timescales.free(now)+timebase.Free(k.cfg.MaxDelay)); s.source != timebase.NoStamp {
+		s.at -= k.softwarePenalty(now, s)
+		p.tx = s
 	}
 }
 
 // sendAll sends to every peer in one burst. The first frame of a burst meets a
 // colder path, and some NICs stamp no other, so the peers take turns at it.
 func (k *Keeper) sendAll(now timebase.Local) {
-	common := k.account(now)
+	common := k.commonBody(now)
 	var leaving stamp
-	if k.scales.ready {
+	if k.timescales.ready {
 		leaving = stamp{timebase.User, common.At}
-		leaving.at -= k.coarseness(now, leaving)
+		leaving.at -= k.softwarePenalty(now, leaving)
 	}
 	others := uint32(k.cfg.Nodes - 1)
 	k.turn++
@@ -112,34 +112,34 @@ func (k *Keeper) sendAll(now timebase.Local) {
 	}
 }
 
-// account is the part of a body that every peer gets.
-func (k *Keeper) account(now timebase.Local) Body {
+// commonBody is the part of a body that every peer gets.
+func (k *Keeper) commonBody(now timebase.Local) Body {
 	b := Body{State: k.lock.state, Epoch: k.epoch}
-	if !k.scales.known {
+	if !k.timescales.known {
 		return b
 	}
-	b.At = k.scales.free(now)
+	b.At = k.timescales.free(now)
 	b.Clock = k.clock.read(b.At)
 	b.BasePPB, b.SlewPPB, b.MaxSlewPPB = k.clock.base, k.clock.rate-k.clock.base, k.terms.maxSlew
-	b.Gap = time.Duration(k.scales.phc.read(b.At) - b.Clock)
-	b.Lead, b.FlywheelPPB, b.StrainPPB = duration(k.flywheel.ahead(&k.clock.line, b.At)), k.flywheel.rate, k.flywheel.strain()
-	if b.Grant, b.Pull = k.terms.grant, duration(k.steering.pull); b.State != Acquiring {
-		b.Bound = duration(k.lock.bound(now, k.astray(now)))
+	b.Gap = time.Duration(k.timescales.phc.read(b.At) - b.Clock)
+	b.Lead, b.FlywheelPPB, b.DetuningPPB = duration(k.flywheel.ahead(&k.clock.line, b.At)), k.flywheel.rate, k.flywheel.detuning()
+	if b.Grant, b.MeanOffset = k.terms.grant, duration(k.steering.meanOffset); b.State != Acquiring {
+		b.Bound = duration(k.lock.bound(now, k.pinError(now)))
 	}
-	newcomer := k.meeting.newcomer || k.dues.broken
-	b.Flags = HasClock | HasTerms | k.standing() | when(k.terms.calm, Calm) | when(newcomer, Newcomer) |
-		when(k.meeting.standing == together && !newcomer, Together) | when(k.stepper.votes(&k.cfg, now), WantsLeap)
-	if offset, ok := k.receiver.against(now, b.At, &k.clock); ok && k.cfg.holds(k.cfg.Self) != NoReference {
+	newcomer := k.joiner.newcomer || k.obligations.broken
+	b.Flags = HasClock | HasTerms | k.standing() | when(k.terms.anchored, Anchored) | when(newcomer, Newcomer) |
+		when(k.joiner.standing == together && !newcomer, Together) | when(k.stepper.votes(&k.cfg, now), WantsStep)
+	if offset, ok := k.refclock.against(now, b.At, &k.clock); ok && k.cfg.holds(k.cfg.Self) != NoReference {
 		b.Flags |= HasReference
-		b.ReferenceOffset, b.ReferencePPB = duration(offset), k.receiver.rate
+		b.ReferenceOffset, b.ReferencePPB = duration(offset), k.refclock.rate
 	}
 	return b
 }
 
 // standing is the flags that this node counts for itself as it does for its peers.
 func (k *Keeper) standing() Flags {
-	return when(k.ownHardware, Hardware) | when(k.temper.unsteady, Unsteady) |
-		when(k.dues.running == 0, Unbound) | when(k.released, Released) | when(k.mayHurry(), Hasty)
+	return when(k.ownHardware, Hardware) | when(k.stability.unstable, Unstable) |
+		when(k.obligations.running == 0, Unbound) | when(k.released, Released) | when(k.maySlewFast(), FastSlew)
 }
 
 func when(condition bool, flags Flags) Flags {

@@ -132,9 +132,9 @@ type Status struct {
 	References      int           // holders that report a usable reference
 	ReferenceOffset time.Duration // what survives trimming, less the agreed time
 
-	// Unsteady is set while the oscillator has lately left the envelope of its
+	// Unstable is set while the oscillator has lately left the envelope of its
 	// kind, and is taken for a crystal.
-	Unsteady bool
+	Unstable bool
 	// Waiting is for how much longer a step or a lock is put off, because a member
 	// that is out of touch may still be pulsing.
 	Waiting time.Duration

@@ -19,8 +19,8 @@ func (a *vector) dot(b *vector) float64 { return a[0]*b[0] + a[1]*b[1] + a[2]*b[
 // driftMemory is for how many seconds a drift is expected to last. Temperatures level off.
 const driftMemory = 300.0
 
-// agitation is the variance that the rate, the drift and the delay gain each second.
-type agitation struct{ rate, drift, delay float64 }
+// processNoise is the variance that the rate, the drift and the delay gain each second.
+type processNoise struct{ rate, drift, delay float64 }
 
 // kalman estimates two free-running clocks' relation, and the delay between them.
 type kalman struct {
@@ -43,7 +43,7 @@ func (k *kalman) rateAt(at int64) float64 {
 func (k *kalman) deviation(state int) float64 { return math.Sqrt(k.covariance[state][state]) }
 
 // advance moves the estimate on to a later time.
-func (k *kalman) advance(at int64, noise agitation) {
+func (k *kalman) advance(at int64, noise processNoise) {
 	dt := seconds(at - k.at)
 	half, kept := dt*dt/2, 1/(1+dt/driftMemory)
 	move := func(v *vector) {
@@ -83,7 +83,7 @@ func (k *kalman) project(h *vector) (gain vector, variance float64) {
 }
 
 // correct applies a measurement, given the slope and the curvature of its log
-// likelihood. For Gaussian noise those are surprise/variance and 1/variance.
+// likelihood. For Gaussian noise those are residual/variance and 1/variance.
 func (k *kalman) correct(gain *vector, score, information float64) {
 	for i, g := range gain {
 		k.mean[i] += g * score
@@ -95,11 +95,11 @@ func (k *kalman) correct(gain *vector, score, information float64) {
 	}
 }
 
-// doubt admits that a state may be off by about this much more.
-func (k *kalman) doubt(state int, by float64) { k.covariance[state][state] += by * by }
+// inflate adds to a state's variance, when it may be off by about this much more.
+func (k *kalman) inflate(state int, by float64) { k.covariance[state][state] += by * by }
 
-// doubtTogether admits that the states may all be off by about some multiple of this.
-func (k *kalman) doubtTogether(by *vector) {
+// inflateAlong adds to the covariance, when the states may all be off by some multiple of this.
+func (k *kalman) inflateAlong(by *vector) {
 	for i := range by {
 		for j := range by {
 			k.covariance[i][j] += by[i] * by[j]
@@ -107,11 +107,11 @@ func (k *kalman) doubtTogether(by *vector) {
 	}
 }
 
-func (k *kalman) check() int64 {
-	return mix(mix(k.at, k.origin, k.mean[0], k.mean[1]), 0, k.mean[2], k.mean[3])
+func (k *kalman) checksum() int64 {
+	return checksum(checksum(k.at, k.origin, k.mean[0], k.mean[1]), 0, k.mean[2], k.mean[3])
 }
 
-func (k *kalman) sound() bool {
+func (k *kalman) valid() bool {
 	ceiling := vector{1e12, 1e8, 1e6, 1e12}
 	for i, row := range k.covariance {
 		if !within(k.mean[i], 1e4*ceiling[i]) || !between(row[i], 0, ceiling[i]*ceiling[i]) {

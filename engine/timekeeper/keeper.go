@@ -26,9 +26,9 @@ type Keeper struct {
 	latched []flag // by node, for the current run
 	leases  leases
 
-	sightings []sighting
-	scratch   []float64
-	buffer    [BodySize + termsSize]byte
+	candidates []candidate
+	scratch    []float64
+	buffer     [BodySize + termsSize]byte
 }
 
 // memory is the state that is not about one peer. Its zero value knows nothing.
@@ -36,34 +36,34 @@ type memory struct {
 	due, nextSend, lastRound timebase.Local
 	turn                     uint32
 
-	scales scales
-	epoch  uint32
+	timescales timescales
+	epoch      uint32
 	// ownHardware is set while the NIC stamps the frames of enough peers.
 	ownHardware bool
 
-	clock timescale
-	// seal is a check word over the clock, flywheel, scales and state. The pins and
+	clock agreedClock
+	// checksum covers the clock, flywheel, timescales and state. The pins and
 	// the PHC go wherever those say, so damaged ones must not be believed.
-	seal int64
+	checksum int64
 	// seed is unseeded until the clock has been taken from the system's or resumed.
 	seed uint64
 	// resumed runs from a start with the cluster's time on the PHC.
 	resumed stopwatch
 
 	lock       lock
-	meeting    meeting
+	joiner     joiner
 	steering   steering
 	flywheel   flywheel
-	gauge      gauge
-	temper     temper
-	receiver   receiver
+	calibrator calibrator
+	stability  stability
+	refclock   refclock
 	references references
 	stepper    stepper
 	servo      servo
 
 	// The last round's: what our frames promise, what they may soon, and what is owed.
 	terms, intended terms
-	dues            dues
+	obligations     obligations
 	// released is set while nobody can be in holdover, and engaged while the PHC may be moved.
 	released, engaged bool
 
@@ -78,7 +78,7 @@ func New(cfg Config, host Host, now timebase.Local) (*Keeper, error) {
 	}
 	k := &Keeper{
 		cfg: s, host: host, peers: make([]peer, cfg.Nodes), latched: make([]flag, cfg.Nodes),
-		leases: leases{each: make([]lease, cfg.Nodes)}, sightings: make([]sighting, cfg.Nodes), scratch: make([]float64, cfg.Nodes),
+		leases: leases{each: make([]lease, cfg.Nodes)}, candidates: make([]candidate, cfg.Nodes), scratch: make([]float64, cfg.Nodes),
 	}
 	k.forget(now)
 	k.seed = unseeded
@@ -91,25 +91,25 @@ func New(cfg Config, host Host, now timebase.Local) (*Keeper, error) {
 // forget starts afresh. The agreed clock will be taken from the PHC.
 func (k *Keeper) forget(now timebase.Local) {
 	k.memory = memory{due: now, nextSend: now, lastRound: now, epoch: k.epoch + uint32(now) + 1}
-	k.meeting.newcomer = true
+	k.joiner.newcomer = true
 	clear(k.peers)
 	clear(k.latched)
 	clear(k.leases.each)
 	k.leases = leases{each: k.leases.each}
-	k.reseal()
+	k.updateChecksum()
 }
 
-func (k *Keeper) sealed() int64 {
-	return mix(k.clock.check()^mix(k.flywheel.check(), 0, k.flywheel.calibrated, k.flywheel.age), k.scales.cross.check()^k.scales.phc.check(), k.clock.base, float64(k.lock.state)+1)
+func (k *Keeper) computeChecksum() int64 {
+	return checksum(k.clock.checksum()^checksum(k.flywheel.checksum(), 0, k.flywheel.calibrated, k.flywheel.age), k.timescales.cross.checksum()^k.timescales.phc.checksum(), k.clock.base, float64(k.lock.state)+1)
 }
 
-// reseal ends every call that may change what is sealed.
-func (k *Keeper) reseal() { k.seal = k.sealed() }
+// updateChecksum ends every call that may change what the checksum covers.
+func (k *Keeper) updateChecksum() { k.checksum = k.computeChecksum() }
 
 // repair starts afresh if the state is one that the keeper cannot have reached.
 // Whatever passes is flushed out by the next measurements, or expires.
 func (k *Keeper) repair(now timebase.Local) {
-	if k.sound(now) {
+	if k.valid(now) {
 		return
 	}
 	k.forget(now)
@@ -117,39 +117,39 @@ func (k *Keeper) repair(now timebase.Local) {
 	k.servo.stopPins(&k.cfg, now, k.host)
 }
 
-func (k *Keeper) sound(now timebase.Local) bool {
-	return k.seal == k.sealed() && k.clock.sound() && k.scales.sound(now) && k.lock.sound(now) &&
-		(k.scales.known && !k.scales.blind || k.lock.state == Acquiring) &&
-		(!k.scales.known || inRange(k.clock.read(k.scales.free(now)))) &&
-		within(k.clock.rate-k.clock.base, haste*acquiringCreep+1) && within(k.clock.base, k.cfg.maxBase()) &&
-		k.steering.sound() && k.flywheel.sound(k.cfg.maxBase()) && k.servo.sound() &&
-		between(k.terms.maxSlew, 0, haste*acquiringCreep) && within(k.references.rate, k.cfg.maxBase())
+func (k *Keeper) valid(now timebase.Local) bool {
+	return k.checksum == k.computeChecksum() && k.clock.valid() && k.timescales.valid(now) && k.lock.valid(now) &&
+		(k.timescales.known && !k.timescales.unread || k.lock.state == Acquiring) &&
+		(!k.timescales.known || inRange(k.clock.read(k.timescales.free(now)))) &&
+		within(k.clock.rate-k.clock.base, fastSlewFactor*acquiringCreep+1) && within(k.clock.base, k.cfg.maxBase()) &&
+		k.steering.valid() && k.flywheel.valid(k.cfg.maxBase()) && k.servo.valid() &&
+		between(k.terms.maxSlew, 0, fastSlewFactor*acquiringCreep) && within(k.references.rate, k.cfg.maxBase())
 }
 
-// Report takes a look at the device.
+// Report takes a reading of the device.
 func (k *Keeper) Report(now timebase.Local, r *device.Report) {
 	k.repair(now)
 	if !within(r.FrequencyPPB, 5e8) || r.Valid && (r.Local > now || r.Local < 0) {
 		return
 	}
-	known := k.scales.known
-	if k.scales.update(r, k.cfg.rateRange) {
+	known := k.timescales.known
+	if k.timescales.update(r, k.cfg.rateRange) {
 		k.jumped(now)
 	}
-	if !known && k.scales.known {
+	if !known && k.timescales.known {
 		k.startClock(now, r)
 	}
 	k.servo.acknowledge(now, r)
-	k.receiver.report(now, k.cfg.holds(k.cfg.Self), r, &k.scales, k.cfg.rateRange)
-	k.servo.placeEdge(&k.cfg, now, k.host, &k.scales)
-	k.reseal()
+	k.refclock.report(now, k.cfg.holds(k.cfg.Self), r, &k.timescales, k.cfg.rateRange)
+	k.servo.placeEdge(&k.cfg, now, k.host, &k.timescales)
+	k.updateChecksum()
 }
 
 // startClock takes the first reading: the PHC's if that has the cluster's time,
 // or after damage, and else the system's.
 func (k *Keeper) startClock(now timebase.Local, r *device.Report) {
 	s, earlier := &k.cfg, &k.cfg.Checkpoint
-	start := line{at: k.scales.free(r.Local), reading: r.PHC, rate: r.FrequencyPPB}
+	start := line{at: k.timescales.free(r.Local), reading: r.PHC, rate: r.FrequencyPPB}
 	booting := k.seed == unseeded
 	resumes := booting && earlier.ranOn(r)
 	if booting && !resumes && r.System > 0 && inRange(r.System) {
@@ -161,16 +161,16 @@ func (k *Keeper) startClock(now timebase.Local, r *device.Report) {
 	if !within(start.rate, s.rateRange) {
 		start.rate = 0
 	}
-	k.seed, k.clock = 0, timescale{start, start.rate}
+	k.seed, k.clock = 0, agreedClock{start, start.rate}
 	k.flywheel.restart(&k.clock, start.at)
 	if !booting {
 		return
 	}
-	promised := terms{grant: min(earlier.Promised, s.MaxHoldover), maxSlew: k.lock.maxSlew(s), calm: earlier.Calm}
+	promised := terms{grant: min(earlier.Promised, s.MaxHoldover), maxSlew: k.lock.maxSlew(s), anchored: earlier.Anchored}
 	var kept *line
 	if resumes {
 		k.resume(now, start.at)
-		if earlier.Following && (!promised.calm || earlier.keptCalm(r, s.worst.envelope())) {
+		if earlier.Following && (!promised.anchored || earlier.stayedAnchored(r, s.worst.envelope())) {
 			kept = &k.flywheel.line
 		}
 	}
@@ -181,12 +181,12 @@ func (k *Keeper) startClock(now timebase.Local, r *device.Report) {
 func (k *Keeper) resume(now timebase.Local, free timebase.Free) {
 	earlier := &k.cfg.Checkpoint
 	k.resumed.start(now)
-	k.meeting.newcomer, k.stepper.resumed = false, true
+	k.joiner.newcomer, k.stepper.resumed = false, true
 	if k.cfg.worst != Crystal && within(k.clock.base-earlier.FlywheelPPB, hardwareSlew) {
 		k.clock.base = earlier.FlywheelPPB
 		k.clock.move(free, 0, 0)
 		k.flywheel.restart(&k.clock, free)
-		k.flywheel.age = min(max(earlier.Learnt.Seconds(), 0), k.cfg.worst.envelope().youth())
+		k.flywheel.age = min(max(earlier.Learnt.Seconds(), 0), k.cfg.worst.envelope().learningTime())
 	}
 	if within(earlier.CalibratedPPB, k.cfg.maxBase()) {
 		k.flywheel.calibrated = earlier.CalibratedPPB
@@ -197,7 +197,7 @@ func (k *Keeper) resume(now timebase.Local, free timebase.Free) {
 func (k *Keeper) jumped(now timebase.Local) {
 	k.enter(now, Acquiring, "the clock jumped")
 	k.servo.lastJump.start(now)
-	k.receiver.loosen()
+	k.refclock.forgetOffset()
 	if !slices.ContainsFunc(k.peers, func(p peer) bool { return p.byNIC > 0 }) {
 		return
 	}
@@ -213,7 +213,7 @@ func (k *Keeper) enter(now timebase.Local, state State, reason string) {
 	if !k.lock.enter(state, now) {
 		return
 	}
-	k.reseal()
+	k.updateChecksum()
 	if k.host.Entered(state, reason); state == Acquiring {
 		k.servo.stopPins(&k.cfg, now, k.host)
 	} else {
@@ -226,14 +226,14 @@ func (k *Keeper) Beat(now timebase.Local) {
 	if k.cfg.Output == OutputBeat {
 		k.repair(now)
 		k.servo.beat(&k.cfg, now)
-		k.servo.placeEdge(&k.cfg, now, k.host, &k.scales)
+		k.servo.placeEdge(&k.cfg, now, k.host, &k.timescales)
 	}
 }
 
 // Advance runs the timers, and returns when it must be called next.
 func (k *Keeper) Advance(now timebase.Local) timebase.Local {
 	tick := k.cfg.tick
-	if k.due > now && k.due <= now.Add(tick+tick/4) && k.seal == k.sealed() {
+	if k.due > now && k.due <= now.Add(tick+tick/4) && k.checksum == k.computeChecksum() {
 		return k.due
 	}
 	k.repair(now)
@@ -242,14 +242,14 @@ func (k *Keeper) Advance(now timebase.Local) timebase.Local {
 	round := tick >= roundPeriod || !k.lastRound.Within(roundPeriod-tick/2, now)
 	if round {
 		k.round(now)
-		k.reseal()
+		k.updateChecksum()
 	}
 	if soon := now.Add(tick / 2); k.nextSend <= soon || k.nextSend > soon.Add(k.cfg.Interval) {
 		k.nextSend = k.due.Add(k.cfg.Interval - tick)
 		k.sendAll(now)
 	}
 	// A command wakes another thread, which would disturb the frames' stamps.
-	if round && k.scales.known {
+	if round && k.timescales.known {
 		k.drive(now)
 	}
 	return k.due
@@ -269,6 +269,6 @@ func (k *Keeper) dither() time.Duration {
 	if k.ownHardware {
 		return 0
 	}
-	draw := uint64(mix(int64(k.due), int64(k.cfg.Self), 0, 0))
+	draw := uint64(checksum(int64(k.due), int64(k.cfg.Self), 0, 0))
 	return k.cfg.tick * time.Duration(int8(draw>>56)) / (8 * 128)
 }

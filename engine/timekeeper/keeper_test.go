@@ -34,7 +34,7 @@ func TestNewRefusesWhatCannotWork(t *testing.T) {
 }
 
 var sampleBody = Body{
-	State: Holdover, Flags: HasEcho | WantsLeap, Sequence: 1, Epoch: 2, EchoEpoch: 3,
+	State: Holdover, Flags: HasEcho | WantsStep, Sequence: 1, Epoch: 2, EchoEpoch: 3,
 	Previous: 4, EchoSent: 5, EchoReceived: -6, At: 7, Clock: 8, Gap: -9, ReferenceOffset: 10,
 	BasePPB: -1, SlewPPB: 0.5, MaxSlewPPB: 2, ReferencePPB: 3,
 }
@@ -56,8 +56,8 @@ func TestBodyKeepsItsFormat(t *testing.T) {
 
 func TestTermsFollowTheFirstReleasesFields(t *testing.T) {
 	b := sampleBody
-	b.Flags |= HasTerms | Calm
-	b.Lead, b.FlywheelPPB, b.StrainPPB, b.Grant, b.Bound, b.Pull = -2, 1, -0.5, 3*time.Second, 4, 5
+	b.Flags |= HasTerms | Anchored
+	b.Lead, b.FlywheelPPB, b.DetuningPPB, b.Grant, b.Bound, b.MeanOffset = -2, 1, -0.5, 3*time.Second, 4, 5
 	encoded := b.Append(nil)
 	if got, want := fmt.Sprintf("%x %x", encoded[2:4], encoded[BodySize:]), "0382 fffffffe00000100ffffff8000000bb80000000400000005"; got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
@@ -139,7 +139,7 @@ func (w *wired) Command(c device.Command) {
 	w.report.Done = c.ID
 	w.report.Pins = w.report.Pins || c.Action == device.PinsOn
 	if c.Action == device.Steer {
-		w.report.FrequencyPPB, w.report.Since = c.FrequencyPPB, w.k.scales.phc.read(w.k.scales.free(*w.now))
+		w.report.FrequencyPPB, w.report.Since = c.FrequencyPPB, w.k.timescales.phc.read(w.k.timescales.free(*w.now))
 	}
 }
 
@@ -162,7 +162,7 @@ func wire(t testing.TB, n int) (nodes []*wired, interval func()) {
 	interval = func() {
 		now = now.Add(time.Second / 16)
 		for _, w := range nodes {
-			w.report.Local, w.report.PHC = now, w.k.scales.phc.read(w.k.scales.free(now))
+			w.report.Local, w.report.PHC = now, w.k.timescales.phc.read(w.k.timescales.free(now))
 			w.k.Report(now, &w.report)
 			w.k.Advance(now)
 		}

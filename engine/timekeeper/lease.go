@@ -11,15 +11,15 @@ import (
 type terms struct {
 	// For this long it will not step, and will keep to the rest. Zero promises nothing.
 	grant time.Duration
-	// maxSlew bounds its slew, and settings.pull of that the change of its rate.
+	// maxSlew bounds its slew, and settings.maxRateChange of that the change of its rate.
 	maxSlew float64
-	// calm adds that it will stay near the line that its flywheel is on.
-	calm bool
+	// anchored adds that it will stay near the line that its flywheel is on.
+	anchored bool
 }
 
 // covers reports whether t promises all that other does.
 func (t terms) covers(other terms) bool {
-	return other.grant == 0 || t.grant >= other.grant && t.maxSlew <= other.maxSlew && (t.calm || !other.calm)
+	return other.grant == 0 || t.grant >= other.grant && t.maxSlew <= other.maxSlew && (t.anchored || !other.anchored)
 }
 
 // and promises what either does.
@@ -29,7 +29,7 @@ func (t terms) and(other terms) terms {
 	} else if other.grant == 0 {
 		return t
 	}
-	return terms{max(t.grant, other.grant), min(t.maxSlew, other.maxSlew), t.calm || other.calm}
+	return terms{max(t.grant, other.grant), min(t.maxSlew, other.maxSlew), t.anchored || other.anchored}
 }
 
 // lease is the promise that one member may be relying on.
@@ -40,11 +40,11 @@ type lease struct {
 	// after a restart that did not keep the time.
 	promised line
 	known    bool
-	seal     int64
+	checksum int64
 }
 
-func (l *lease) sealed() int64 {
-	return mix(l.promised.check()^int64(l.from), int64(l.grant), l.maxSlew, 0)
+func (l *lease) computeChecksum() int64 {
+	return checksum(l.promised.checksum()^int64(l.from), int64(l.grant), l.maxSlew, 0)
 }
 
 // leases keeps the promises that this node has made. A member that is locked or
@@ -56,22 +56,22 @@ type leases struct {
 	// may have taken. offered runs from the last frame that had them.
 	standing terms
 	offered  stopwatch
-	// flywheel is the rate in the last frame that was calm.
+	// flywheel is the rate in the last frame that had anchored terms.
 	flywheel float64
-	// seal covers those, since damage to them would pass into leases that last.
-	seal int64
+	// checksum covers those, since damage to them would pass into leases that last.
+	checksum int64
 }
 
-func (ls *leases) sealed() int64 {
-	return mix(int64(ls.standing.grant), 0, ls.standing.maxSlew, ls.flywheel)
+func (ls *leases) computeChecksum() int64 {
+	return checksum(int64(ls.standing.grant), 0, ls.standing.maxSlew, ls.flywheel)
 }
 
 // offer notes the terms that our frames now carry.
 func (ls *leases) offer(s *settings, now timebase.Local, t terms, flywheel float64) {
-	if ls.seal != ls.sealed() {
+	if ls.checksum != ls.computeChecksum() {
 		ls.standing = terms{}
 	}
-	if t.calm {
+	if t.anchored {
 		ls.flywheel = flywheel
 	}
 	if t.covers(ls.standing) || !ls.offered.recent(2*s.stale, now) {
@@ -80,24 +80,24 @@ func (ls *leases) offer(s *settings, now timebase.Local, t terms, flywheel float
 	} else {
 		ls.standing = ls.standing.and(t)
 	}
-	ls.seal = ls.sealed()
+	ls.checksum = ls.computeChecksum()
 }
 
 // renew is for a frame from a member that is not in holdover. The clock's line
-// is extended at the flywheel's rate if the terms are calm, else at its base rate.
-func (ls *leases) renew(node int, now timebase.Local, free timebase.Free, clock *timescale) {
-	if ls.seal != ls.sealed() {
+// is extended at the flywheel's rate if the terms are anchored, else at its base rate.
+func (ls *leases) renew(node int, now timebase.Local, free timebase.Free, clock *agreedClock) {
+	if ls.checksum != ls.computeChecksum() {
 		return
 	}
 	rate := clock.base
-	if ls.standing.calm {
+	if ls.standing.anchored {
 		rate = ls.flywheel
 	}
 	ls.set(node, lease{terms: ls.standing, from: now, promised: clock.turned(free, rate), known: true})
 }
 
 func (ls *leases) set(node int, l lease) {
-	l.seal = l.sealed()
+	l.checksum = l.computeChecksum()
 	ls.each[node] = l
 }
 
@@ -113,32 +113,32 @@ func (ls *leases) inherit(s *settings, now timebase.Local, t terms, promised *li
 	}
 }
 
-// dues is what the running leases add up to.
-type dues struct {
+// obligations is what the running leases add up to.
+type obligations struct {
 	// longest is how long the last of them has to run, and running the last that is not being renewed.
 	longest, running time.Duration
 	// lapsed is set if a member is out of touch, and relies on a promise that is being kept.
 	lapsed bool
-	// calm is set if any of them is.
-	calm bool
+	// anchored is set if any of them is.
+	anchored bool
 	// broken is set if one relies on a promise that is not.
 	broken bool
 	// The promises are kept by a slew within maxSlew, and a rate between slowest and fastest.
 	maxSlew, slowest, fastest float64
 }
 
-// due sums up the leases. margin is added to what the terms allow, unless they are calm.
-func (ls *leases) due(s *settings, now timebase.Local, free timebase.Free, clock *timescale, e *envelope, margin float64) dues {
-	d := dues{maxSlew: math.Inf(1), slowest: math.Inf(-1), fastest: math.Inf(1)}
+// obligations sums up the leases. margin is added to what the terms allow, unless they are anchored.
+func (ls *leases) obligations(s *settings, now timebase.Local, free timebase.Free, clock *agreedClock, e *envelope, margin float64) obligations {
+	d := obligations{maxSlew: math.Inf(1), slowest: math.Inf(-1), fastest: math.Inf(1)}
 	for i := range ls.each {
 		l := &ls.each[i]
 		// The member may have heard a later frame of ours than we did of its.
 		left := l.grant + 2*s.stale - now.Sub(l.from)
-		if l.grant <= 0 || left <= 0 || l.from > now || l.seal != l.sealed() {
+		if l.grant <= 0 || left <= 0 || l.from > now || l.checksum != l.computeChecksum() {
 			l.grant = 0
 			continue
 		}
-		d.longest, d.maxSlew, d.calm = max(d.longest, left), min(d.maxSlew, l.maxSlew), d.calm || l.calm
+		d.longest, d.maxSlew, d.anchored = max(d.longest, left), min(d.maxSlew, l.maxSlew), d.anchored || l.anchored
 		if l.known && l.from.Within(s.stale, now) {
 			continue
 		}
@@ -149,8 +149,8 @@ func (ls *leases) due(s *settings, now timebase.Local, free timebase.Free, clock
 		age, ahead := seconds(now-l.from), clock.ahead(&l.promised, free)
 		// The cluster follows oscillators that may be moving the other way from ours.
 		room := e.excursion(age, 1)
-		allowed := 2*room + margin + age*(l.maxSlew+age*s.pull(l.maxSlew)/2)
-		if l.calm {
+		allowed := 2*room + margin + age*(l.maxSlew+age*s.maxRateChange(l.maxSlew)/2)
+		if l.anchored {
 			room += e.slack/2 + e.creep*age
 			allowed = min(allowed, 2*room)
 			d.slowest = max(d.slowest, l.promised.rate-(room+ahead)/approachTime)
@@ -185,36 +185,36 @@ func (ls *leases) release(s *settings, now timebase.Local, v view) {
 	}
 }
 
-// mend is for a node that has lost the time that it promised, or may have. It
+// rebase is for a node that has lost the time that it promised, or may have. It
 // takes its clock as it is for that time, where the view shows that it will do:
 // towards a member whose own bound covers it, and towards every member if it is
 // with more than f that claim a bound, of whom one is correct.
-func (ls *leases) mend(v view, free timebase.Free, clock *timescale) {
+func (ls *leases) rebase(v view, free timebase.Free, clock *agreedClock) {
 	// Being inside a bound is not enough, if the clock is only passing through.
-	abreast := func(s *sighting) bool {
-		return claimsBound(s) && math.Abs(s.base-clock.base)+2*s.rateNoise <= s.terms.maxSlew/2
+	sameRate := func(c *candidate) bool {
+		return claimsBound(c) && math.Abs(c.base-clock.base)+2*c.rateNoise <= c.terms.maxSlew/2
 	}
-	covered := func(s *sighting) bool {
-		return abreast(s) && math.Abs(s.offset) <= s.bound/4 && distanceOf(s) <= s.bound
+	covered := func(c *candidate) bool {
+		return sameRate(c) && math.Abs(c.offset) <= c.bound/4 && distanceOf(c) <= c.bound
 	}
-	with := func(s *sighting) bool { return covered(s) || abreast(s) && math.Abs(s.offset) <= s.error }
-	rebase := func(node int) {
-		if l := ls.each[node]; l.seal == l.sealed() {
-			// The rate is too rough for a calm promise.
-			l.promised, l.known, l.calm = clock.turned(free, clock.base), true, false
+	with := func(c *candidate) bool { return covered(c) || sameRate(c) && math.Abs(c.offset) <= c.error }
+	adopt := func(node int) {
+		if l := ls.each[node]; l.checksum == l.computeChecksum() {
+			// The rate is too rough for an anchored promise.
+			l.promised, l.known, l.anchored = clock.turned(free, clock.base), true, false
 			ls.set(node, l)
 		}
 	}
 	if v.count(with) > v.faults {
 		for node := range ls.each {
 			if !ls.each[node].known {
-				rebase(node)
+				adopt(node)
 			}
 		}
 	}
 	for i := range v.peers() {
-		if s := &v.peers()[i]; covered(s) {
-			rebase(s.node)
+		if c := &v.peers()[i]; covered(c) {
+			adopt(c.node)
 		}
 	}
 }

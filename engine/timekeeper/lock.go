@@ -38,21 +38,21 @@ type lock struct {
 	held             proof
 }
 
-// circumstances is what a lock depends on besides the other clocks.
-type circumstances struct {
-	// astray is how far the pin may be from the agreed clock that others know of.
-	astray float64
+// lockInputs is what a lock depends on besides the other clocks.
+type lockInputs struct {
+	// pinError is how far the pin may be from the agreed clock that others know of.
+	pinError float64
 	// ready is set if nothing else keeps an acquiring node from locking.
 	ready bool
-	// deaf is set if the PHC has not obeyed for too long.
-	deaf bool
+	// unresponsive is set if the PHC has ignored its commands for too long.
+	unresponsive bool
 	// broken is set if the clock is not where an absent member was promised that it would be.
 	broken     bool
 	own, worst Oscillator
 }
 
-func (l *lock) sound(now timebase.Local) bool {
-	return between(l.pathError, 0, 1e20) && (l.state == Acquiring || l.state <= Holdover && l.held.sound(now))
+func (l *lock) valid(now timebase.Local) bool {
+	return between(l.pathError, 0, 1e20) && (l.state == Acquiring || l.state <= Holdover && l.held.valid(now))
 }
 
 func (l *lock) limit(s *settings) float64 {
@@ -89,7 +89,7 @@ func (l *lock) negligible() float64 {
 }
 
 // leeway is how far the clock may be from a promised line, beyond what the slew,
-// the pull and the oscillators explain. A locked clock cannot be steered further
+// the change of rate and the oscillators explain. A locked clock cannot be steered further
 // than that, and an acquiring one may have been as far off as its estimates.
 func (l *lock) leeway() float64 {
 	if l.state != Acquiring {
@@ -101,32 +101,32 @@ func (l *lock) leeway() float64 {
 // grant is the holdover that the best oscillator could have on these terms, so
 // that a step never waits longer than it must.
 func (l *lock) grant(s *settings, t terms) time.Duration {
-	ideal := proof{growth: t.maxSlew, pull: s.pull(t.maxSlew), calm: t.calm, hardware: l.hardware, own: s.best, worst: s.worst}
-	return min(ideal.outlasts(l.limit(s), s.MaxHoldover)+s.stale+lookahead, s.MaxHoldover)
+	ideal := proof{growth: t.maxSlew, maxRateChange: s.maxRateChange(t.maxSlew), anchored: t.anchored, hardware: l.hardware, own: s.best, worst: s.worst}
+	return min(ideal.timeToLimit(l.limit(s), s.MaxHoldover)+s.stale+lookahead, s.MaxHoldover)
 }
 
 // bound is the larger that two nodes may be apart, of which this one claims more.
-func (l *lock) bound(now timebase.Local, astray float64) float64 {
-	return l.held.after(seconds(now-l.held.at)) + 2*astray
+func (l *lock) bound(now timebase.Local, pinError float64) float64 {
+	return l.held.after(seconds(now-l.held.at)) + 2*pinError
 }
 
 // judge returns the state to be in, and why. Every test counts nodes, so f
 // liars can neither fail it nor, without a correct node, pass it.
-func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (State, string) {
-	fresh := proof{at: now, radius: farthest}
+func (l *lock) judge(s *settings, now timebase.Local, v view, in lockInputs) (State, string) {
+	fresh := proof{at: now, radius: maxTime}
 	if v.quorate() {
 		l.hardware = v.own().flags&Hardware != 0 && len(v.clocks)-v.flagged(Hardware) <= v.faults
 		if l.state == Acquiring {
 			l.pathError = v.ofQuorum(errorOf)
 		}
-		fresh = prove(s, now, v, c.own, c.worst, l.hardware)
+		fresh = prove(s, now, v, in.own, in.worst, l.hardware)
 	}
 	// Estimates outlive their peers by a moment, in which they must not make a new lock.
-	live := v.quorate() && (l.state == Locked || v.ofQuorum(func(c *sighting) float64 { return c.age }) <= (s.Interval*5/2+2*s.MaxDelay).Seconds())
-	limit, soon := l.limit(s), fresh.after(lookahead.Seconds())+2*c.astray
+	live := v.quorate() && (l.state == Locked || v.ofQuorum(func(c *candidate) float64 { return c.age }) <= (s.Interval*5/2+2*s.MaxDelay).Seconds())
+	limit, soon := l.limit(s), fresh.after(lookahead.Seconds())+2*in.pinError
 	if l.state == Acquiring {
 		l.agreeing.keep(4*fresh.radius <= limit, now)
-		if live && l.agreeing.past(s.settle, now) && soon <= 0.75*limit && c.ready && l.couldSteer(s, v) {
+		if live && l.agreeing.past(s.settle, now) && soon <= 0.75*limit && in.ready && l.couldSteer(s, v) {
 			l.held = fresh
 			return Locked, "enough clocks agree"
 		}
@@ -138,18 +138,18 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (
 	expiring := age+lookahead > l.held.lasts
 	durable := fresh.after(shortHoldover) <= max(limit, 2*l.held.after(age.Seconds()+shortHoldover))
 	switch {
-	case c.broken:
+	case in.broken:
 		return Acquiring, "the clock is not where a member that is cut off takes it to be"
-	case live && (durable || expiring) && soon <= limit && fresh.lasts > lookahead && !c.deaf:
+	case live && (durable || expiring) && soon <= limit && fresh.lasts > lookahead && !in.unresponsive:
 		l.held = fresh
 		return Locked, "enough clocks agree"
-	case v.beyond(min(l.bound(now, c.astray), limit)) > v.faults:
+	case v.beyond(min(l.bound(now, in.pinError), limit)) > v.faults:
 		return Acquiring, "the other clocks are provably elsewhere"
-	case l.bound(now.Add(lookahead), c.astray) > limit:
+	case l.bound(now.Add(lookahead), in.pinError) > limit:
 		return Acquiring, "the error bound passed the limit"
 	case expiring:
 		return Acquiring, "the holdover that the others promised has run out"
-	case c.deaf:
+	case in.unresponsive:
 		return Holdover, "the clock cannot be read or steered"
 	default:
 		return Holdover, "too few clocks are measured"
@@ -159,7 +159,7 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, c circumstances) (
 // couldSteer reports whether a locked node's slow steering could take over.
 func (l *lock) couldSteer(s *settings, v view) bool {
 	base := v.own().base
-	return v.ofQuorum(func(s *sighting) float64 { return math.Abs(s.base-base) + s.rateNoise }) <= l.maxSlew(s)
+	return v.ofQuorum(func(c *candidate) float64 { return math.Abs(c.base-base) + c.rateNoise }) <= l.maxSlew(s)
 }
 
 // enter reports whether the state is a new one.

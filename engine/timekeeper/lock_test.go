@@ -71,7 +71,7 @@ func TestBoundCheckCatchesAnOscillatorThatBreaksTheAssumptions(t *testing.T) {
 	}
 }
 
-func TestBoundCoversALopsidedPath(t *testing.T) {
+func TestBoundCoversAnAsymmetricPath(t *testing.T) {
 	c := newCluster(t, 2, true, nil)
 	c.delay = func(from, _ int) time.Duration { return time.Duration(from) * 20 * time.Microsecond }
 	c.run(20 * time.Second)
@@ -181,7 +181,7 @@ func TestLiarsUnstampedFramesDoNotWidenTheLimit(t *testing.T) {
 	}
 }
 
-func TestAnchorBringsAStrayRateBack(t *testing.T) {
+func TestStrayRateIsBroughtBack(t *testing.T) {
 	c := lockedCluster(t, 4, true, func(m *member) { m.oscillatorPPB = 0 })
 	c.liar, c.forge = 3, func(_ int, b *Body) bool {
 		b.Clock, b.BasePPB = b.Clock+10_000, b.BasePPB+1000
@@ -190,7 +190,7 @@ func TestAnchorBringsAStrayRateBack(t *testing.T) {
 	c.run(time.Minute)
 	for _, m := range c.members {
 		m.k.apply(m.local(), correction{base: m.k.clock.base + 1000})
-		m.k.reseal()
+		m.k.updateChecksum()
 	}
 	c.run(10 * time.Minute)
 	if rate := c.members[0].status().FrequencyPPB; !within(rate, 100) {

@@ -27,18 +27,18 @@ type matcher struct {
 		delay float64
 	}
 	next [2]uint8
-	// slope and scatter are the recent means of the score's slope and of its square, over seen frames.
-	slope, scatter, seen float64
+	// slope and meanSquare are the recent means of the score's slope and of its square, over seen frames.
+	slope, meanSquare, seen float64
 }
 
 // frame takes one that did not wait in a queue, with its apparent delay. The
 // matcher keeps near the coarse estimate, lest it take one speed for another.
 func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman, wander float64) {
 	if m.started && coarse.at > m.at {
-		m.rate += seconds(coarse.at-m.at) * shrink(coarse.mean[driftState], 2*coarse.deviation(driftState))
+		m.rate += seconds(coarse.at-m.at) * towardZero(coarse.mean[driftState], 2*coarse.deviation(driftState))
 		m.advance(coarse.at, wander)
 	}
-	if m.started && !m.sound() {
+	if m.started && !m.valid() {
 		*m = matcher{}
 	}
 	if !m.started || m.at != coarse.at || !within(m.offset-coarse.mean[offsetState], 4*coarse.deviation(offsetState)) {
@@ -68,10 +68,10 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 	score, slope := 2*sign*mean/variance, 4*(1-unmatched/total-(squares/total-mean*mean)/variance)/variance
 	m.seen = min(m.seen+1, matchMemory)
 	m.slope += (slope - m.slope) / m.seen
-	m.scatter += (score*score - m.scatter) / m.seen
-	if m.seen >= leastMatches && m.slope > 0 && m.scatter > 0 {
+	m.meanSquare += (score*score - m.meanSquare) / m.seen
+	if m.seen >= leastMatches && m.slope > 0 && m.meanSquare > 0 {
 		// This is the weight that the score has earned, whatever the delays' real shape.
-		information := reuse * m.slope * m.slope / m.scatter
+		information := reuse * m.slope * m.slope / m.meanSquare
 		m.correct(score/m.slope, 1/information)
 	}
 }
@@ -79,10 +79,10 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 // better reports whether its estimate is to be preferred, and is near enough to the coarse one.
 func (m *matcher) better(coarse *kalman) bool {
 	deviation := coarse.deviation(offsetState)
-	return m.started && m.sound() && within(seconds(coarse.at-m.at), matchAge) && m.offsetVariance < deviation*deviation/2 &&
+	return m.started && m.valid() && within(seconds(coarse.at-m.at), matchAge) && m.offsetVariance < deviation*deviation/2 &&
 		within(m.offsetAt(coarse.at)-coarse.mean[offsetState], 4*deviation) && within(m.rate-coarse.mean[rateState], 4*coarse.deviation(rateState))
 }
 
-func (m *matcher) sound() bool {
-	return m.filter.sound() && within(m.slope, 1) && between(m.scatter, 0, 1) && between(m.seen, 0, matchMemory)
+func (m *matcher) valid() bool {
+	return m.filter.valid() && within(m.slope, 1) && between(m.meanSquare, 0, 1) && between(m.seen, 0, matchMemory)
 }

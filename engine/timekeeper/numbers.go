@@ -17,7 +17,7 @@ const (
 
 func seconds[T ~int64](span T) float64 { return float64(span) * 1e-9 }
 
-func inRange[T ~int64](t T) bool { return t > -farthest && t < farthest }
+func inRange[T ~int64](t T) bool { return t > -maxTime && t < maxTime }
 
 // within is false for NaN, which makes it the test for a damaged number.
 func within(x, limit float64) bool { return x >= -limit && x <= limit }
@@ -38,19 +38,19 @@ func clamp(x, limit float64) float64 {
 	}
 }
 
-// shrink moves x towards zero by margin: what is left is proven.
-func shrink(x, margin float64) float64 { return x - clamp(x, margin) }
+// towardZero takes a margin off the size of x: what is left is proven.
+func towardZero(x, margin float64) float64 { return x - clamp(x, margin) }
 
-func whole(x float64) int64 { return int64(math.Floor(clamp(x, 1.9*farthest) + 0.5)) }
+func roundToInt(x float64) int64 { return int64(math.Floor(clamp(x, 1.9*maxTime) + 0.5)) }
 
-func duration(x float64) time.Duration { return time.Duration(whole(x)) }
+func duration(x float64) time.Duration { return time.Duration(roundToInt(x)) }
 
 // compound is the rate of a clock that gains a on a clock that gains b.
 func compound(a, b float64) float64 { return a + b + a*b*ppb }
 
-// mix makes a check word, by which damage to its arguments can be told. That of
+// checksum makes a word by which damage to its arguments can be told. That of
 // zeros is zero.
-func mix(a, b int64, x, y float64) int64 {
+func checksum(a, b int64, x, y float64) int64 {
 	const odd = 0x1E3779B97F4A7C15
 	return ((a*odd+b)*odd+int64(math.Float64bits(x)))*odd + int64(math.Float64bits(y))
 }

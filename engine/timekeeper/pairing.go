@@ -2,7 +2,7 @@ package timekeeper
 
 // stampModel is what is expected of one kind of stamp.
 type stampModel struct {
-	// noise is the first guess at the scatter of a frame's two stamps together.
+	// noise is the first guess at the jitter of a frame's two stamps together.
 	noise, leastNoise, mostNoise float64
 	// shortestWait, in deviations of the noise, is the least mean wait that is told from it.
 	shortestWait float64
@@ -25,10 +25,10 @@ type pairing struct {
 	// spacing is the seconds between two frames, in either direction.
 	// oldest is by how many a frame may be older than the last one.
 	spacing, oldest float64
-	// rateRange bounds one oscillator's rate against the other's, and parting how
+	// rateRange bounds one oscillator's rate against the other's, and maxDrift how
 	// fast that can change, in ppb a second. wander is its usual random walk, as
 	// the variance gained each second.
-	rateRange, parting, wander float64
+	rateRange, maxDrift, wander float64
 	// baseline is over how many seconds a rate is taken to be proven.
 	baseline float64
 }

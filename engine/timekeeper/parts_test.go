@@ -27,9 +27,9 @@ func settingsOf(t *testing.T, nodes int, change func(*Config)) *settings {
 // viewOf has our own clock and one locked peer for each offset, on good paths.
 func viewOf(s *settings, offsets ...float64) view {
 	given := terms{grant: time.Minute, maxSlew: hardwareSlew}
-	v := view{clocks: []sighting{{flags: Hardware, terms: given}}, faults: s.Faults, quorum: s.quorum, scratch: make([]float64, s.Nodes)}
+	v := view{clocks: []candidate{{flags: Hardware, terms: given}}, faults: s.Faults, quorum: s.quorum, scratch: make([]float64, s.Nodes)}
 	for i, offset := range offsets {
-		v.clocks = append(v.clocks, sighting{
+		v.clocks = append(v.clocks, candidate{
 			node: i + 1, state: Locked, flags: Hardware, offset: offset, error: 1500, noise: 5, rateNoise: 2, rateError: 100, bound: 3000, terms: given,
 		})
 	}
@@ -77,7 +77,7 @@ func TestSteeringKeepsToItsLimits(t *testing.T) {
 	if c := new(steering).follow(s, viewOf(s, 1e6, 1e6, 1e6), goal{}, free, 0.1); c.slew != hardwareSlew || c.shift != 0 {
 		t.Errorf("far behind the others it does %+v", c)
 	}
-	if c := new(steering).follow(s, viewOf(s, 0, 0, 0), goal{offset: 1e9}, free, 0.1); !within(c.base-0.1*s.pull(hardwareSlew), 1e-9) {
+	if c := new(steering).follow(s, viewOf(s, 0, 0, 0), goal{offset: 1e9}, free, 0.1); !within(c.base-0.1*s.maxRateChange(hardwareSlew), 1e-9) {
 		t.Errorf("far behind its goal it does %+v", c)
 	}
 	free.fastest = 0
@@ -86,16 +86,16 @@ func TestSteeringKeepsToItsLimits(t *testing.T) {
 	}
 }
 
-func TestSteeringIgnoresAPullThatAllShare(t *testing.T) {
+func TestSteeringIgnoresAnOffsetThatAllShare(t *testing.T) {
 	s := settingsOf(t, 4, nil)
 	wide := limits{hardware: true, maxSlew: 1e4, slowest: math.Inf(-1), fastest: math.Inf(1)}
 	for shared, most := range map[float64]float64{0: 2000, 200: 50} {
 		v := viewOf(s, 200, 200, 200)
 		for i := range v.clocks {
-			v.clocks[i].pull = shared
+			v.clocks[i].meanOffset = shared
 		}
 		if c := new(steering).follow(s, v, goal{}, wide, 0.1); !within(c.slew, most) || shared == 0 && c.slew < most/2 {
-			t.Errorf("when the others are pulled by %g ns, it slews by %g ppb", shared, c.slew)
+			t.Errorf("when the others' mean offset is %g ns, it slews by %g ppb", shared, c.slew)
 		}
 	}
 }
@@ -104,7 +104,7 @@ func TestFlywheelLearnsWanderButNotABias(t *testing.T) {
 	e := Crystal.envelope()
 	turn := func(bias, rate float64) *flywheel {
 		var w flywheel
-		clock := timescale{}
+		clock := agreedClock{}
 		w.calibrate(&clock, 0, 0, e)
 		for i := range 36_000 {
 			free := timebase.Free(i) * 1e8
@@ -120,30 +120,30 @@ func TestFlywheelLearnsWanderButNotABias(t *testing.T) {
 	if w := turn(50, 0); w.rate != 0 {
 		t.Errorf("an hour of bias moved its rate by %g ppb", w.rate)
 	}
-	if w := turn(0, 500); !within(w.rate-500, 2) || !within(w.strain()-500, 2) {
+	if w := turn(0, 500); !within(w.rate-500, 2) || !within(w.detuning()-500, 2) {
 		t.Errorf("it has learnt %g ppb of 500", w.rate)
 	}
 }
 
-func TestOverstrainNeedsAllButF(t *testing.T) {
+func TestCommonDetuningNeedsAllButF(t *testing.T) {
 	s := settingsOf(t, 4, nil)
 	for _, c := range []struct {
 		strains []float64
 		want    float64
 	}{{[]float64{5, 7, 9, -1e6}, 5}, {[]float64{-5, 7, 9, 1e6}, 7}, {[]float64{-5, -7, 9, 1e6}, 0}, {[]float64{-5, 7, 9}, 0}, {[]float64{-5, -7, -9}, -5}} {
 		v := viewOf(s, c.strains[1:]...)
-		for i, strain := range c.strains {
-			v.clocks[i].strain = strain
+		for i, detuning := range c.strains {
+			v.clocks[i].detuning = detuning
 		}
-		if got := overstrain(v, s.Nodes); got != c.want {
+		if got := commonDetuning(v, s.Nodes); got != c.want {
 			t.Errorf("%v: got %g, want %g", c.strains, got, c.want)
 		}
 	}
 }
 
-func TestGaugeAveragesForAsLongAsTheOscillatorAllows(t *testing.T) {
+func TestCalibratorAveragesForAsLongAsTheOscillatorAllows(t *testing.T) {
 	for wander, most := range map[float64]float64{0.001: 0.05, 1: 12} {
-		var g gauge
+		var g calibrator
 		random, phase, rate := rand.New(rand.NewPCG(3, 4)), 0.0, 20e3
 		for second := range 900 {
 			phase, rate = phase+rate, rate+wander*random.NormFloat64()
@@ -162,7 +162,7 @@ func TestGaugeAveragesForAsLongAsTheOscillatorAllows(t *testing.T) {
 func lockedAt(t *testing.T, s *settings, v view) *lock {
 	var l lock
 	for _, now := range []timebase.Local{at(-3), at(0)} {
-		state, _ := l.judge(s, now, v, circumstances{ready: true})
+		state, _ := l.judge(s, now, v, lockInputs{ready: true})
 		l.enter(state, now)
 	}
 	if l.state != Locked {
@@ -174,7 +174,7 @@ func lockedAt(t *testing.T, s *settings, v view) *lock {
 // holdover returns for how long a lock stays good with nobody in view, and why it ends.
 func holdover(l *lock, s *settings) (seconds float64, reason string) {
 	for state := Locked; state != Acquiring; seconds += 0.1 {
-		state, reason = l.judge(s, at(seconds), viewOf(s), circumstances{})
+		state, reason = l.judge(s, at(seconds), viewOf(s), lockInputs{})
 		l.enter(state, at(seconds))
 	}
 	return seconds, reason
@@ -209,9 +209,9 @@ func TestGrantOutlastsTheBestHoldover(t *testing.T) {
 	for kind := range Rubidium + 1 {
 		s := settingsOf(t, 4, func(cfg *Config) { cfg.Oscillators = []Oscillator{kind, kind, kind, kind} })
 		l := lock{hardware: true}
-		given := terms{maxSlew: hardwareSlew, calm: kind != Crystal}
+		given := terms{maxSlew: hardwareSlew, anchored: kind != Crystal}
 		grant := l.grant(s, given).Seconds()
-		best := proof{growth: hardwareSlew, pull: s.pull(hardwareSlew), calm: given.calm, hardware: true, own: kind, worst: kind}
+		best := proof{growth: hardwareSlew, maxRateChange: s.maxRateChange(hardwareSlew), anchored: given.anchored, hardware: true, own: kind, worst: kind}
 		if best.after(grant) < hardwareLimit || best.after(0.9*grant-2) > hardwareLimit {
 			t.Errorf("%v: after its grant of %.0f s the bound is %.0f ns", kind, grant, best.after(grant))
 		}
@@ -222,23 +222,23 @@ func TestGrantOutlastsTheBestHoldover(t *testing.T) {
 func leasesAt(s *settings, given terms) *leases {
 	ls := &leases{each: make([]lease, s.Nodes)}
 	ls.offer(s, at(0), given, 0)
-	ls.renew(1, at(0), 0, &timescale{})
+	ls.renew(1, at(0), 0, &agreedClock{})
 	return ls
 }
 
 func TestLeaseRunsForItsGrantAndNoticesABreach(t *testing.T) {
 	s := settingsOf(t, 4, nil)
 	for _, c := range []struct {
-		calm                    bool
+		anchored                bool
 		seconds, ahead          float64
 		running, lapsed, broken bool
 	}{
 		{false, 0.5, 1e9, false, false, false}, {false, 10, 5000, true, true, false}, {false, 10, 1e6, true, false, true},
 		{true, 10, 500, true, true, false}, {true, 10, 5000, true, false, true}, {false, 63, 1e9, false, false, false},
 	} {
-		ls, clock := leasesAt(s, terms{time.Minute, hardwareSlew, c.calm}), timescale{}
+		ls, clock := leasesAt(s, terms{time.Minute, hardwareSlew, c.anchored}), agreedClock{}
 		clock.shift(c.ahead)
-		d := ls.due(s, at(c.seconds), timebase.Free(c.seconds*1e9), &clock, OCXO.envelope(), 1500)
+		d := ls.obligations(s, at(c.seconds), timebase.Free(c.seconds*1e9), &clock, OCXO.envelope(), 1500)
 		if d.running > 0 != c.running || d.lapsed != c.lapsed || d.broken != c.broken {
 			t.Errorf("%+v: %+v", c, d)
 		}
@@ -250,8 +250,8 @@ func TestWithdrawnPromiseBindsUntilPeersHaveHeard(t *testing.T) {
 	for seconds, bound := range map[float64]bool{1: true, 3: false} {
 		ls := leasesAt(s, terms{grant: time.Minute, maxSlew: hardwareSlew})
 		ls.offer(s, at(seconds), terms{maxSlew: hardwareSlew}, 0)
-		ls.renew(1, at(seconds), 0, &timescale{})
-		if d := ls.due(s, at(5), 5e9, &timescale{}, Crystal.envelope(), 0); d.longest > 0 != bound {
+		ls.renew(1, at(seconds), 0, &agreedClock{})
+		if d := ls.obligations(s, at(5), 5e9, &agreedClock{}, Crystal.envelope(), 0); d.longest > 0 != bound {
 			t.Errorf("with a member last heard %g s after the last promise: %+v", seconds, d)
 		}
 	}
@@ -270,7 +270,7 @@ func TestLeaseIsReleasedOnlyOnACorrectNodesWord(t *testing.T) {
 	}
 }
 
-func TestLostPromiseIsMendedOnlyByAClockThatIsAbreast(t *testing.T) {
+func TestLostPromiseIsRebasedOnlyOnAClockOfTheSameRate(t *testing.T) {
 	s := settingsOf(t, 4, nil)
 	for name, c := range map[string]struct {
 		offset, base float64
@@ -279,7 +279,7 @@ func TestLostPromiseIsMendedOnlyByAClockThatIsAbreast(t *testing.T) {
 		ls, v := &leases{each: make([]lease, s.Nodes)}, viewOf(s, c.offset)
 		v.peers()[0].base = c.base
 		ls.inherit(s, at(0), terms{grant: time.Minute, maxSlew: hardwareSlew}, nil)
-		if ls.mend(v, 0, &timescale{}); ls.each[1].known != c.mended || ls.each[2].known {
+		if ls.rebase(v, 0, &agreedClock{}); ls.each[1].known != c.mended || ls.each[2].known {
 			t.Errorf("%s: %+v", name, ls.each)
 		}
 	}
@@ -298,7 +298,7 @@ func TestStepNeedsLeaveAQuorumAndNoPromise(t *testing.T) {
 		s := settingsOf(t, 4, func(cfg *Config) { cfg.StepToReference = c.allowed })
 		st, v := stepper{pulsed: true}, viewOf(s, 0, 0, 0)
 		for i := range c.votes {
-			v.peers()[i].flags |= WantsLeap
+			v.peers()[i].flags |= WantsStep
 		}
 		st.consider(s, at(0), v, &references{following: true, offset: c.offset}, c.promised, &stopwatch{})
 		if st.steps(s, at(0), v) != c.steps {
@@ -312,10 +312,10 @@ func TestDamagedTermsNeverBecomeALease(t *testing.T) {
 	given := terms{grant: time.Minute, maxSlew: hardwareSlew}
 	ls := leasesAt(s, given)
 	ls.standing = terms{grant: 1000 * time.Hour, maxSlew: 1}
-	ls.renew(2, at(0), 0, &timescale{})
+	ls.renew(2, at(0), 0, &agreedClock{})
 	ls.offer(s, at(0.1), given, 0)
-	ls.renew(3, at(0.1), 0, &timescale{})
-	if d := ls.due(s, at(5), 5e9, &timescale{}, Crystal.envelope(), 0); d.longest > 2*time.Minute || d.maxSlew != hardwareSlew {
+	ls.renew(3, at(0.1), 0, &agreedClock{})
+	if d := ls.obligations(s, at(5), 5e9, &agreedClock{}, Crystal.envelope(), 0); d.longest > 2*time.Minute || d.maxSlew != hardwareSlew {
 		t.Errorf("it owes %+v", d)
 	}
 }

@@ -11,12 +11,12 @@ const (
 	stampMargin = 100.0
 	// enoughSamples is how many exchanges must fit together before a path counts.
 	enoughSamples = 3
-	// A frame within onFloor deviations of the floor attests it. One that is
+	// A frame within onFloor deviations of the floor confirms it. One that is
 	// underFloor below it is no noise.
 	onFloor, underFloor = 3.5, 5.0
 	// noiseMemory is how many frames the stamps' noise is averaged over.
 	noiseMemory = 512
-	// responseTime is for how many seconds the rates may have been parting before the filter knows.
+	// responseTime is for how many seconds the rates may have been drifting apart before the filter knows.
 	responseTime = 2
 	// graceSamples is for how many exchanges one direction may be shorter than it
 	// ever was, before it is taken to have been queued until then.
@@ -34,24 +34,24 @@ const (
 // sign is how the peer's offset enters the direction's apparent delay.
 func (d direction) sign() float64 { return float64(1 - 2*d) }
 
-// passage is one frame's stamps, each on the free-running time of its own end.
-type passage struct {
+// transit is one frame's stamps, each on the free-running time of its own end.
+type transit struct {
 	sent, received timebase.Free
 }
 
 // ours is the stamp that this node took.
-func (x passage) ours(d direction) int64 {
+func (x transit) ours(d direction) int64 {
 	if d == outward {
 		return int64(x.sent)
 	}
 	return int64(x.received)
 }
 
-// way is one direction of a path.
-type way struct {
+// leg is one direction of a path.
+type leg struct {
 	queue queue
 	floor floor
-	fence fence
+	bound offsetBound
 }
 
 // path estimates a peer's free-running time from ours. Neither is steered, so
@@ -59,33 +59,33 @@ type way struct {
 // counts by itself, for as much as it is likely to have met no queue.
 //
 // Only the sum of the two floors can be measured. The lowest that they have
-// shown are taken to be equal, and later changes are carried as lifts, which
+// shown are taken to be equal, and later changes are carried as shifts of a floor, which
 // leave the offset where it was.
 type path struct {
 	kalman
-	born    int64
+	started int64
 	samples uint8 // exchanges so far, up to its maximum; 0 means that there is no estimate
-	ways    [2]way
-	unrest  unrest
+	legs    [2]leg
+	wander  wanderEstimator
 	matcher matcher
-	// The path is grown once its first survey is full.
+	// The path is mature once its first survey is full.
 	survey survey
-	grown  bool
+	mature bool
 	// noise is the variance of a frame's two stamps together, learnt from this many frames.
 	noise, noiseSeen float64
 	// shortened counts the exchanges for which the round trip has been shorter than ever.
 	shortened uint8
-	// rateBound bounds the error of the rate. It grows as the oscillators may part, until frames prove better.
+	// rateBound bounds the error of the rate. It grows as the oscillators may drift, until frames prove better.
 	rateBound float64
 	// slowest is the delay of the first exchange.
 	slowest float64
-	// pinned is when a frame was last on either floor, and moved when the shared delay last changed.
-	pinned, moved int64
+	// lastOnFloor is when a frame was last on either floor, and moved when the shared delay last changed.
+	lastOnFloor, moved int64
 }
 
 // frame takes one frame, and reports whether it was of use.
-func (p *path) frame(d direction, x passage, with *pairing) bool {
-	at, sign, w := x.ours(d), d.sign(), &p.ways[d]
+func (p *path) frame(d direction, x transit, with *pairing) bool {
+	at, sign, l := x.ours(d), d.sign(), &p.legs[d]
 	dt := seconds(at - p.at)
 	if !between(dt, -with.oldest, 3600) {
 		p.samples = 0
@@ -98,9 +98,9 @@ func (p *path) frame(d direction, x passage, with *pairing) bool {
 	ago := min(dt, 0)
 	h := vector{sign, sign * ago, sign * ago * ago / 2, 1}
 	apparent := float64(int64(x.received-x.sent) - int64(sign)*p.origin)
-	excess := apparent - h.dot(&p.mean) - w.floor.lift
+	excess := apparent - h.dot(&p.mean) - l.floor.shift
 	if !within(excess, 1e11) {
-		if w.floor.sunk++; w.floor.sunk >= fallingCrowd {
+		if l.floor.belowRun++; l.floor.belowRun >= fallingCount {
 			p.samples = 0
 		}
 		return false
@@ -110,19 +110,19 @@ func (p *path) frame(d direction, x passage, with *pairing) bool {
 	}
 
 	before := p.mean
-	delay := excess + w.floor.lift + p.mean[delayState]
-	if p.survey.add(d, at, apparent); p.grown {
-		p.weigh(d, &h, excess, with)
-		p.shareLifts(d, with)
+	delay := excess + l.floor.shift + p.mean[delayState]
+	if p.survey.add(d, at, apparent); p.mature {
+		p.trackFloor(d, &h, excess, with)
+		p.shareShifts(d, with)
 	} else {
 		p.explore(d, &h, excess, with)
 	}
 	if p.survey.full() {
 		// If no frame has been on a floor in all that time, the filter may have lost them.
-		if p.pinned < p.survey.from {
+		if p.lastOnFloor < p.survey.from {
 			p.resurvey(with)
 		}
-		p.grown = true
+		p.mature = true
 		p.survey.begin(p.at, p.mean[offsetState], 0, with.rateRange)
 	}
 	p.mean[rateState] = clamp(p.mean[rateState], with.rateRange)
@@ -132,65 +132,65 @@ func (p *path) frame(d direction, x passage, with *pairing) bool {
 		return false
 	}
 
-	if with.stamps == &softwareStamps && p.attested() && within(excess, matchReach) {
-		wander, _ := p.unrest.agitation(with.wander)
-		p.matcher.frame(d, at, apparent-w.floor.lift, &p.kalman, wander)
+	if with.stamps == &softwareStamps && p.confirmed() && within(excess, matchReach) {
+		wander, _ := p.wander.processNoise(with.wander)
+		p.matcher.frame(d, at, apparent-l.floor.shift, &p.kalman, wander)
 	}
 
 	offset, rate := p.mean[offsetState]-before[offsetState], p.mean[rateState]-before[rateState]
-	p.ways[outward].fence.shift(-offset, -rate)
-	p.ways[inward].fence.shift(offset, rate)
+	p.legs[outward].bound.shift(-offset, -rate)
+	p.legs[inward].bound.shift(offset, rate)
 	p.rateBound = min(p.rateBound+math.Abs(rate), p.rateError(with))
-	w.fence.renew(delay-sign*(offset+ago*rate), -ago, p.rateBound+with.parting*responseTime, with.parting)
-	if other := &p.ways[1-d].fence; w.fence.margin+other.margin < -2*stampMargin {
+	l.bound.renew(delay-sign*(offset+ago*rate), -ago, p.rateBound+with.maxDrift*responseTime, with.maxDrift)
+	if other := &p.legs[1-d].bound; l.bound.margin+other.margin < -2*stampMargin {
 		// They have crossed, so a stamp was bad or a clock jumped. The next frames set them anew.
-		w.fence.margin, other.margin = max(w.fence.margin, -w.fence.margin), max(other.margin, -w.fence.margin, -other.margin)
+		l.bound.margin, other.margin = max(l.bound.margin, -l.bound.margin), max(other.margin, -l.bound.margin, -other.margin)
 	}
 	return true
 }
 
 func (p *path) advanceTo(at int64, with *pairing) {
 	dt := seconds(at - p.at)
-	noise := agitation{delay: with.stamps.delayWander}
-	noise.rate, noise.drift = p.unrest.agitation(with.wander)
+	noise := processNoise{delay: with.stamps.delayWander}
+	noise.rate, noise.drift = p.wander.processNoise(with.wander)
 	drift := math.Abs(p.mean[driftState])
 	p.advance(at, noise)
 	if unseen := dt - max(16*with.spacing, 0.5); unseen > 0 {
 		// The oscillators may have done anything in their envelopes meanwhile.
-		by := with.parting / 3
-		p.doubtTogether(&vector{by * unseen * unseen / 2, by * unseen, by})
-		p.doubt(offsetState, by*unseen*unseen/8)
-		p.doubt(rateState, by*unseen/4)
-		if !p.grown {
-			p.loosen(with)
+		by := with.maxDrift / 3
+		p.inflateAlong(&vector{by * unseen * unseen / 2, by * unseen, by})
+		p.inflate(offsetState, by*unseen*unseen/8)
+		p.inflate(rateState, by*unseen/4)
+		if !p.mature {
+			p.forgetOffset(with)
 		}
 	}
-	p.rateBound += dt * (with.parting + drift)
-	for d := range p.ways {
-		p.ways[d].fence.age(dt, with.parting+drift)
+	p.rateBound += dt * (with.maxDrift + drift)
+	for d := range p.legs {
+		p.legs[d].bound.age(dt, with.maxDrift+drift)
 	}
 }
 
-// lost opens the filter, when it is the clocks that have moved by so much.
-func (p *path) lost(by float64, with *pairing) {
-	p.doubt(offsetState, by)
-	p.doubt(rateState, clamp(2*by, with.rateRange))
-	p.doubt(driftState, clamp(by, with.parting))
-	p.unrest.shock(with.wander, with.stamps.mostWander)
+// reacquire opens the filter, when it is the clocks that have moved by so much.
+func (p *path) reacquire(by float64, with *pairing) {
+	p.inflate(offsetState, by)
+	p.inflate(rateState, clamp(2*by, with.rateRange))
+	p.inflate(driftState, clamp(by, with.maxDrift))
+	p.wander.shock(with.wander, with.stamps.mostWander)
 }
 
-// absorb corrects the estimate by a frame, and learns from it.
-func (p *path) absorb(d direction, h *vector, excess float64, with *pairing) {
+// update corrects the estimate by a frame, and learns from it.
+func (p *path) update(d direction, h *vector, excess float64, with *pairing) {
 	gain, variance := p.project(h)
-	q, noise, total := &p.ways[d].queue, math.Sqrt(p.noise), variance+p.noise
-	if p.grown {
+	q, noise, total := &p.legs[d].queue, math.Sqrt(p.noise), variance+p.noise
+	if p.mature {
 		// Before the delay is known, a queue that is not there could pass for a shorter one.
 		q.watch(excess, total)
 	}
-	e := q.weigh(excess, total, noise)
+	e := q.evaluate(excess, total, noise)
 	p.correct(&gain, e.score, e.information)
 	q.learn(&e, with.stamps.shortestWait*noise)
-	if e.clear == 0 {
+	if e.unqueued == 0 {
 		return
 	}
 	weight := e.information * total
@@ -198,21 +198,21 @@ func (p *path) absorb(d direction, h *vector, excess float64, with *pairing) {
 	if variance > 25*p.noise {
 		return // the frame may just as well be a wrong floor
 	}
-	if p.unrest.note(d.sign()*e.score, e.information, weight, with.spacing, with.wander, with.stamps.mostWander) && with.stamps == &hardwareStamps {
-		p.startle()
+	if p.wander.note(d.sign()*e.score, e.information, weight, with.spacing, with.wander, with.stamps.mostWander) && with.stamps == &hardwareStamps {
+		p.reopen()
 	}
 }
 
-// startle opens the filter to a drift that began about a second ago, and has made it lag as it does.
-func (p *path) startle() {
-	lag := p.unrest.spend() * min(p.unrest.lag(), 8*math.Sqrt(p.noise))
-	p.doubtTogether(&vector{lag, 2 * lag, 2 * lag})
+// reopen widens the filter for a drift that began about a second ago, and has made it lag as it does.
+func (p *path) reopen() {
+	lag := p.wander.spend() * min(p.wander.lag(), 8*math.Sqrt(p.noise))
+	p.inflateAlong(&vector{lag, 2 * lag, 2 * lag})
 }
 
 // learnNoise is one step of expectation-maximisation, for as much as the frame can tell.
 func (p *path) learnNoise(e *evidence, total float64, stamps *stampModel) {
 	share := p.noise / total
-	p.noiseSeen = min(p.noiseSeen+share*e.clear, noiseMemory)
+	p.noiseSeen = min(p.noiseSeen+share*e.unqueued, noiseMemory)
 	p.noise += share * share * clamp(e.square-total, 16*total) * 2 / (p.noiseSeen + 16)
 	p.noise = min(max(p.noise, stamps.leastNoise*stamps.leastNoise), stamps.mostNoise*stamps.mostNoise)
 }
@@ -234,15 +234,15 @@ func (p *path) estimateAt(at int64) estimate {
 
 // delay is the one-way delay of a frame that meets no queue.
 func (p *path) delay() float64 {
-	return p.mean[delayState] + (p.ways[outward].floor.lift+p.ways[inward].floor.lift)/2
+	return p.mean[delayState] + (p.legs[outward].floor.shift+p.legs[inward].floor.shift)/2
 }
 
-func (p *path) sound() bool {
-	for d := range p.ways {
-		if w := &p.ways[d]; !w.queue.sound() || !w.floor.sound() || !w.fence.sound() {
+func (p *path) valid() bool {
+	for d := range p.legs {
+		if l := &p.legs[d]; !l.queue.valid() || !l.floor.valid() || !l.bound.valid() {
 			return false
 		}
 	}
-	return p.kalman.sound() && p.unrest.sound() && p.survey.sound() && inRange(p.born) && p.born <= p.moved && p.moved <= p.at && p.born <= p.pinned && p.pinned <= p.at &&
+	return p.kalman.valid() && p.wander.valid() && p.survey.valid() && inRange(p.started) && p.started <= p.moved && p.moved <= p.at && p.started <= p.lastOnFloor && p.lastOnFloor <= p.at &&
 		between(p.slowest, 0, 1e12) && between(p.rateBound, 0, 1e10) && between(p.noise, 1, 1e22) && between(p.noiseSeen, 0, noiseMemory)
 }

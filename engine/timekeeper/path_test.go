@@ -45,7 +45,7 @@ func (c *cable) plateau() float64 {
 	return 11600
 }
 
-func (c *cable) cross(d direction) passage {
+func (c *cable) cross(d direction) transit {
 	const dt = 1.0 / 32
 	c.now += dt
 	c.offset += c.rate * dt
@@ -56,9 +56,9 @@ func (c *cable) cross(d direction) passage {
 	}
 	ours := timebase.Free(c.now * 1e9)
 	if d == outward {
-		return passage{ours, ours + timebase.Free(whole(c.offset+delay))}
+		return transit{ours, ours + timebase.Free(roundToInt(c.offset+delay))}
 	}
-	return passage{ours + timebase.Free(whole(c.offset-delay)), ours}
+	return transit{ours + timebase.Free(roundToInt(c.offset-delay)), ours}
 }
 
 // miss is the estimate less the truth.
@@ -76,8 +76,8 @@ func (c *cable) run(t *testing.T, span float64) (rms, worst float64) {
 		}
 		c.frame(outward, c.cross(outward), &c.with)
 		c.frame(inward, c.cross(inward), &c.with)
-		if !c.sound() {
-			t.Fatalf("at %.2f s the path is unsound: %+v %+v %+v", c.now, c.kalman, c.ways, c.unrest)
+		if !c.valid() {
+			t.Fatalf("at %.2f s the path is invalid: %+v %+v %+v", c.now, c.kalman, c.legs, c.wander)
 		}
 		if bound, _ := c.errors(0, 0, &c.with); math.Abs(c.miss()) > bound {
 			t.Fatalf("at %.2f s it misses by %.0f ns, and claims %.0f", c.now, c.miss(), bound)
@@ -145,8 +145,8 @@ func TestNewRouteLeavesTheOffsetAlone(t *testing.T) {
 func TestLoadIsNotTakenForANewRoute(t *testing.T) {
 	c := settledCable(t, 0)
 	c.wait = func(d direction) float64 { return c.port(0.98*float64(d), 12000) }
-	if _, worst := c.run(t, 120); worst > 50 || c.ways[inward].floor.lift != 0 {
-		t.Errorf("it misses by up to %.0f ns, with a lift of %.0f", worst, c.ways[inward].floor.lift)
+	if _, worst := c.run(t, 120); worst > 50 || c.legs[inward].floor.shift != 0 {
+		t.Errorf("it misses by up to %.0f ns, with a floor shifted by %.0f", worst, c.legs[inward].floor.shift)
 	}
 }
 
@@ -175,7 +175,7 @@ func TestHeatIsNotTakenForANewRoute(t *testing.T) {
 		}
 		c.run(t, 20)
 		if rms, _ := c.run(t, 10); rms > 40 {
-			t.Errorf("seed %d, %g s old, at %g load, after %g s without frames: it misses by %.0f ns RMS: %+v", seed, age, load, pause, rms, c.ways[outward].floor)
+			t.Errorf("seed %d, %g s old, at %g load, after %g s without frames: it misses by %.0f ns RMS: %+v", seed, age, load, pause, rms, c.legs[outward].floor)
 		}
 	}
 }

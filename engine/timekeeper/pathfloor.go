@@ -4,18 +4,18 @@ import (
 	"math"
 )
 
-// weigh takes a frame of a grown path, which was excess slower than its floor.
-func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
-	f := &p.ways[d].floor
+// trackFloor takes a frame of a mature path, which was excess slower than its floor.
+func (p *path) trackFloor(d direction, h *vector, excess float64, with *pairing) {
+	f := &p.legs[d].floor
 	_, variance := p.project(h)
 	deviation := math.Sqrt(variance + p.noise)
 	width := onFloor * deviation
 	switch {
 	case excess < -underFloor*deviation:
 		switch fell := f.under(excess, width); {
-		case p.tilted(d, excess, width) && f.sunk >= 2 || !fell && f.sunk >= fallingCrowd:
-			p.lost(excess, with)
-			f.attested = 0
+		case p.offsetMoved(d, excess, width) && f.belowRun >= 2 || !fell && f.belowRun >= fallingCount:
+			p.reacquire(excess, with)
+			f.confirmed = 0
 		case fell:
 			f.move(f.below, width)
 			return
@@ -24,8 +24,8 @@ func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
 		}
 	case excess <= width:
 		if variance < 16*p.noise {
-			f.met()
-			p.pinned = p.at
+			f.hit()
+			p.lastOnFloor = p.at
 		}
 		if f.settling() {
 			f.settle(excess)
@@ -35,62 +35,62 @@ func (p *path) weigh(d direction, h *vector, excess float64, with *pairing) {
 		f.move(f.above, 0)
 		return
 	}
-	p.absorb(d, h, excess, with)
+	p.update(d, h, excess, with)
 }
 
-// tilted reports whether the other direction, which is usually clear, has risen
+// offsetMoved reports whether the other direction, which is usually idle, has risen
 // as much as this one has fallen. Then the round trip is as it was, and the clocks have moved.
-func (p *path) tilted(d direction, excess, width float64) bool {
-	other := &p.ways[1-d]
-	return other.queue.clear > 0.5 && other.floor.rose(-excess, width)
+func (p *path) offsetMoved(d direction, excess, width float64) bool {
+	other := &p.legs[1-d]
+	return other.queue.floorShare > 0.5 && other.floor.rose(-excess, width)
 }
 
 // impossible reports whether frames would have to arrive before they left. Then
 // a stamp was bad or a clock has jumped, and the offset is wrong.
 func (p *path) impossible() bool {
-	lowest := p.mean[delayState] + min(p.ways[outward].floor.lift, p.ways[inward].floor.lift, 0) + 2*stampMargin
+	lowest := p.mean[delayState] + min(p.legs[outward].floor.shift, p.legs[inward].floor.shift, 0) + 2*stampMargin
 	return lowest < 0 && p.samples > enoughSamples && lowest < -underFloor*math.Sqrt(p.noise+p.covariance[delayState][delayState])
 }
 
 // known reports whether the floors have been watched for long enough to be taken for the lowest.
 func (p *path) known(with *pairing) bool {
-	return p.grown && p.attested() && seconds(p.at-p.moved) >= 2*surveyFrames*with.spacing
+	return p.mature && p.confirmed() && seconds(p.at-p.moved) >= 2*surveyFrames*with.spacing
 }
 
-func (p *path) attested() bool {
-	return p.ways[outward].floor.attested >= wellAttested && p.ways[inward].floor.attested >= wellAttested
+func (p *path) confirmed() bool {
+	return p.legs[outward].floor.confirmed >= confirmingFrames && p.legs[inward].floor.confirmed >= confirmingFrames
 }
 
-// shareLifts moves the lifts into the shared delay, and so the offset by half
+// shareShifts moves the floors' shifts into the shared delay, and so the offset by half
 // their difference, unless they are a known lengthening of a known path.
-func (p *path) shareLifts(d direction, with *pairing) {
-	out, in := &p.ways[outward].floor, &p.ways[inward].floor
-	if out.lift == 0 && in.lift == 0 {
+func (p *path) shareShifts(d direction, with *pairing) {
+	out, in := &p.legs[outward].floor, &p.legs[inward].floor
+	if out.shift == 0 && in.shift == 0 {
 		p.shortened = 0
 		return
 	}
 	width := onFloor * math.Sqrt(p.noise+p.covariance[offsetState][offsetState])
-	longer, lopsided := out.lift+in.lift, out.lift-in.lift
+	longer, imbalance := out.shift+in.shift, out.shift-in.shift
 	if longer > -width {
 		p.shortened = 0
 	} else if d == outward {
 		p.shortened++
 	}
 	switch {
-	case !p.known(with) || p.shortened >= graceSamples || longer <= width && (longer > -width || within(lopsided, width)):
-		p.mean[offsetState] += lopsided / 2
+	case !p.known(with) || p.shortened >= graceSamples || longer <= width && (longer > -width || within(imbalance, width)):
+		p.mean[offsetState] += imbalance / 2
 		if p.mean[delayState] += longer / 2; !within(longer, width) {
 			p.moved = p.at
 		}
-		p.doubt(offsetState, width/2)
-		p.doubt(delayState, width/2)
+		p.inflate(offsetState, width/2)
+		p.inflate(delayState, width/2)
 		for _, f := range [...]*floor{out, in} {
-			if f.lift != 0 {
-				f.lift, f.attested = 0, 0
+			if f.shift != 0 {
+				f.shift, f.confirmed = 0, 0
 			}
 		}
-	case lopsided != 0 && within(lopsided, width/2) && !out.settling() && !in.settling():
+	case imbalance != 0 && within(imbalance, width/2) && !out.settling() && !in.settling():
 		// Both directions took the new route.
-		out.lift, in.lift = longer/2, longer/2
+		out.shift, in.shift = longer/2, longer/2
 	}
 }

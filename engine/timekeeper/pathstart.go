@@ -3,9 +3,9 @@ package timekeeper
 import "math"
 
 // start begins an estimate with one frame in each direction.
-func (p *path) start(out, in passage, with *pairing) {
+func (p *path) start(out, in transit, with *pairing) {
 	at := max(out.ours(outward), in.ours(inward))
-	*p = path{born: at, pinned: at, moved: at, samples: 1, rateBound: 2 * with.rateRange, noise: with.stamps.noise * with.stamps.noise}
+	*p = path{started: at, lastOnFloor: at, moved: at, samples: 1, rateBound: 2 * with.rateRange, noise: with.stamps.noise * with.stamps.noise}
 	p.at, p.origin = at, int64(out.received-out.sent)
 	delay := float64(int64(in.received-in.sent)+p.origin) / 2
 	if !within(delay, 1e11) {
@@ -14,12 +14,12 @@ func (p *path) start(out, in passage, with *pairing) {
 	}
 	p.mean[offsetState], p.mean[delayState], p.slowest = -delay, delay, math.Abs(delay)
 	unknown := 4*math.Abs(delay) + with.rateRange*(1+math.Abs(seconds(in.received-out.sent)))
-	p.doubt(offsetState, unknown)
-	p.doubt(delayState, unknown)
-	p.doubt(rateState, with.rateRange)
-	p.doubt(driftState, with.parting/40)
-	for d := range p.ways {
-		p.ways[d] = way{queue: queue{clear: 0.5, wait: 100 * with.stamps.noise}, fence: fence{margin: farthest}}
+	p.inflate(offsetState, unknown)
+	p.inflate(delayState, unknown)
+	p.inflate(rateState, with.rateRange)
+	p.inflate(driftState, with.maxDrift/40)
+	for d := range p.legs {
+		p.legs[d] = leg{queue: queue{floorShare: 0.5, wait: 100 * with.stamps.noise}, bound: offsetBound{margin: maxTime}}
 	}
 	p.survey.begin(at, 0, 0, with.rateRange)
 	p.frame(outward, out, with)
@@ -27,36 +27,36 @@ func (p *path) start(out, in passage, with *pairing) {
 }
 
 // explore takes a frame of a young path, which was excess slower than its floor.
-// Until the floors are attested, the filter starts again from the survey now and then.
+// Until the floors are confirmed, the filter starts again from the survey now and then.
 func (p *path) explore(d direction, h *vector, excess float64, with *pairing) {
-	f := &p.ways[d].floor
+	f := &p.legs[d].floor
 	_, variance := p.project(h)
 	deviation := math.Sqrt(variance + p.noise)
 	if within(excess, onFloor*min(deviation, 2*with.stamps.noise)) {
-		f.met()
-		p.pinned = p.at
+		f.hit()
+		p.lastOnFloor = p.at
 	} else if f.over(excess, 0); f.gap > max(leastGap, gapFactor*f.usualGap) {
-		f.attested = 0
+		f.confirmed = 0
 	}
-	if excess < -underFloor*deviation && p.attested() && p.tilted(d, excess, onFloor*deviation) {
+	if excess < -underFloor*deviation && p.confirmed() && p.offsetMoved(d, excess, onFloor*deviation) {
 		// The survey draws straight lines, and could not follow.
-		p.lost(excess, with)
-		p.absorb(d, h, excess, with)
+		p.reacquire(excess, with)
+		p.update(d, h, excess, with)
 		return
 	}
 	unsure := deviation >= 10*with.stamps.noise
-	due := d == outward && p.samples%4 == 0 && (unsure || !p.attested())
+	due := d == outward && p.samples%4 == 0 && (unsure || !p.confirmed())
 	if min(p.survey.count[outward], p.survey.count[inward]) >= enoughSamples && (due || excess < -underFloor*deviation) {
 		p.resurvey(with)
 		return
 	}
 	// Among queued frames, a filter that is this unsure would only be led astray.
 	if !unsure || p.samples <= enoughSamples {
-		p.absorb(d, h, excess, with)
+		p.update(d, h, excess, with)
 	}
 }
 
-// resurvey starts the filter again from the survey. A grown path's estimate
+// resurvey starts the filter again from the survey. A mature path's estimate
 // stands unless the survey has found the floors.
 func (p *path) resurvey(with *pairing) {
 	noise, age := with.stamps.noise, seconds(p.at-p.survey.from)
@@ -69,11 +69,11 @@ func (p *path) resurvey(with *pairing) {
 	}
 	rate = p.survey.rate + clamp(rate-p.survey.rate, p.survey.rateRange)
 	var floors [2]float64
-	ways, unknown := p.ways, noise
-	for d := range ways {
+	legs, unknown := p.legs, noise
+	for d := range legs {
 		lowest, _ := p.survey.lowest(direction(d), rate)
-		sp, w := p.survey.spread(direction(d), rate, lowest, 5*noise), &ways[d]
-		if p.grown && sp.near < wellAttested/2 || !within(lowest, 1e12) {
+		sp, l := p.survey.spread(direction(d), rate, lowest, 5*noise), &legs[d]
+		if p.mature && sp.near < confirmingFrames/2 || !within(lowest, 1e12) {
 			return
 		}
 		// The quickest of several is quicker than their mean.
@@ -81,32 +81,32 @@ func (p *path) resurvey(with *pairing) {
 		if !parallel {
 			unknown = max(unknown, sp.third)
 		}
-		w.queue = queue{clear: (sp.near + 0.5) / (sp.frames + 2), wait: max(sp.wait, 5*noise), seen: min(sp.frames, 16)}
-		w.floor = floor{attested: min(sp.near, wellAttested), usualGap: 2 * sp.frames / sp.near}
+		l.queue = queue{floorShare: (sp.near + 0.5) / (sp.frames + 2), wait: max(sp.wait, 5*noise), seen: min(sp.frames, 16)}
+		l.floor = floor{confirmed: min(sp.near, confirmingFrames), usualGap: 2 * sp.frames / sp.near}
 	}
 	p.mean = vector{p.survey.offset + (floors[outward]-floors[inward])/2 + rate*age, rate, 0, (floors[outward] + floors[inward]) / 2}
-	p.ways, p.covariance, p.unrest, p.noise, p.noiseSeen = ways, [states]vector{}, unrest{}, noise*noise, 0
-	p.doubt(offsetState, unknown/2)
+	p.legs, p.covariance, p.wander, p.noise, p.noiseSeen = legs, [states]vector{}, wanderEstimator{}, noise*noise, 0
+	p.inflate(offsetState, unknown/2)
 	// A wrong rate turns the line about the survey's middle.
 	tilt := min(2*unknown/max(age, 1e-3), p.survey.rateRange/2)
-	p.doubtTogether(&vector{tilt * age / 2, tilt})
-	p.doubt(driftState, with.parting/40)
-	p.doubt(delayState, unknown/2)
+	p.inflateAlong(&vector{tilt * age / 2, tilt})
+	p.inflate(driftState, with.maxDrift/40)
+	p.inflate(delayState, unknown/2)
 }
 
-// loosen is for when either end's free-running time may have jumped. The floors
+// forgetOffset is for when either end's free-running time may have jumped. The floors
 // must be found again, but a rate that was known still holds.
-func (p *path) loosen(with *pairing) {
+func (p *path) forgetOffset(with *pairing) {
 	rate, rateRange := p.survey.rate, p.survey.rateRange
-	if p.attested() {
+	if p.confirmed() {
 		rate, rateRange = p.mean[rateState], 5*p.deviation(rateState)+stampMargin
 	}
 	// The rate may move for as long as the last survey lasted, or the next may.
-	rateRange = min(rateRange+with.parting*max(seconds(p.at-p.survey.from), 2*surveyFrames*with.spacing), 2*with.rateRange)
+	rateRange = min(rateRange+with.maxDrift*max(seconds(p.at-p.survey.from), 2*surveyFrames*with.spacing), 2*with.rateRange)
 	p.survey.begin(p.at, p.mean[offsetState], rate, rateRange)
-	p.doubt(offsetState, 10*millisecond)
-	p.grown, p.samples, p.matcher = false, min(p.samples, 1), matcher{}
-	for d := range p.ways {
-		p.ways[d].floor, p.ways[d].fence.margin = floor{}, farthest
+	p.inflate(offsetState, 10*millisecond)
+	p.mature, p.samples, p.matcher = false, min(p.samples, 1), matcher{}
+	for d := range p.legs {
+		p.legs[d].floor, p.legs[d].bound.margin = floor{}, maxTime
 	}
 }

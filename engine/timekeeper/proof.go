@@ -15,12 +15,12 @@ type proof struct {
 	radius float64
 	// lasts is for how much longer the promises hold.
 	lasts time.Duration
-	// growth, in ppb, covers the error of our rate and the others' slew. pull, in
+	// growth, in ppb, covers the error of our rate and the others' slew. maxRateChange, in
 	// ppb a second, is how fast they may change their rate.
-	growth, pull float64
-	// If calm, they also stay by their flywheels, from which we part by at most calmGrowth.
-	calm       bool
-	calmGrowth float64
+	growth, maxRateChange float64
+	// If anchored, they also stay by their flywheels, from which we part by at most anchoredGrowth.
+	anchored       bool
+	anchoredGrowth float64
 	// own is our oscillator, and worst the least stable that the cluster may follow.
 	own, worst Oscillator
 	hardware   bool
@@ -29,21 +29,21 @@ type proof struct {
 // prove needs a quorum.
 func prove(s *settings, now timebase.Local, v view, own, worst Oscillator, hardware bool) proof {
 	p := proof{at: now, radius: v.ofQuorum(distanceOf), own: own, worst: worst, hardware: hardware}
-	p.calm = v.own().terms.calm && v.count(func(s *sighting) bool { return s.terms.calm }) >= v.quorum
+	p.anchored = v.own().terms.anchored && v.count(func(c *candidate) bool { return c.terms.anchored }) >= v.quorum
 	coast := v.own().base
-	if p.calm {
+	if p.anchored {
 		coast = v.own().flywheel
-		p.calmGrowth = v.ofQuorum(func(s *sighting) float64 {
-			if !s.terms.calm {
+		p.anchoredGrowth = v.ofQuorum(func(c *candidate) float64 {
+			if !c.terms.anchored {
 				return 1e9
 			}
-			return 2 * (math.Abs(s.flywheel-coast) + s.rateError)
+			return 2 * (math.Abs(c.flywheel-coast) + c.rateError)
 		})
 	}
-	p.growth = v.ofQuorum(func(s *sighting) float64 { return 2*(math.Abs(s.base-coast)+s.rateError) + s.terms.maxSlew })
-	p.pull = s.pull(v.ofQuorum(func(s *sighting) float64 { return s.terms.maxSlew }))
+	p.growth = v.ofQuorum(func(c *candidate) float64 { return 2*(math.Abs(c.base-coast)+c.rateError) + c.terms.maxSlew })
+	p.maxRateChange = s.maxRateChange(v.ofQuorum(func(c *candidate) float64 { return c.terms.maxSlew }))
 	// Even a node that promises nothing needs the time to settle before it pulses anywhere else.
-	left := func(c *sighting) float64 {
+	left := func(c *candidate) float64 {
 		return c.age*1e9 - float64(min(max(c.terms.grant, s.settle*3/4), s.MaxHoldover))
 	}
 	p.lasts = max(duration(-max(v.ofQuorum(left), left(v.own()))), 0)
@@ -53,16 +53,16 @@ func prove(s *settings, now timebase.Local, v view, own, worst Oscillator, hardw
 // after bounds the distance, age seconds on, to any node that claims no more.
 func (p *proof) after(age float64) float64 {
 	worst := p.worst.envelope().among(p.hardware)
-	steering := age * (p.growth + age*p.pull/2)
-	if p.calm {
-		steering = min(steering, worst.slack+age*(p.calmGrowth+2*worst.creep)+2*worst.excursion(age, 1))
+	steering := age * (p.growth + age*p.maxRateChange/2)
+	if p.anchored {
+		steering = min(steering, worst.slack+age*(p.anchoredGrowth+2*worst.creep)+2*worst.excursion(age, 1))
 	}
 	// The other node may have followed one oscillator, and then coasted on another.
 	return 2*p.radius + steering + p.own.envelope().excursion(age, 1) + worst.excursion(age, 2)
 }
 
-// outlasts is a time after which the bound has passed the limit, at most longest.
-func (p *proof) outlasts(limit float64, longest time.Duration) time.Duration {
+// timeToLimit is a time after which the bound has passed the limit, at most longest.
+func (p *proof) timeToLimit(limit float64, longest time.Duration) time.Duration {
 	// Steps of 4% from a second to a day.
 	low, high := 0.0, 12.0
 	for range 8 {
@@ -78,7 +78,7 @@ func (p *proof) outlasts(limit float64, longest time.Duration) time.Duration {
 	return min(duration(math.Exp(high)*1e9).Round(time.Millisecond), longest)
 }
 
-func (p *proof) sound(now timebase.Local) bool {
+func (p *proof) valid(now timebase.Local) bool {
 	return p.at >= 0 && p.at <= now && between(p.radius, 0, 1e15) && p.lasts >= 0 &&
-		between(p.growth, 0, 1e10) && between(p.calmGrowth, 0, 1e10) && between(p.pull, 0, 1e7)
+		between(p.growth, 0, 1e10) && between(p.anchoredGrowth, 0, 1e10) && between(p.maxRateChange, 0, 1e7)
 }

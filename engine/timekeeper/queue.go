@@ -7,9 +7,9 @@ import "math"
 // learnt, so that one model serves an idle port, long frames on a slow link, and
 // waits so short that they hide in the stamps' noise.
 type queue struct {
-	clear float64 // the share of frames that do not wait
-	wait  float64 // the mean wait of the others
-	seen  float64 // frames learnt from, up to queueMemory
+	floorShare float64 // the share of frames that do not wait
+	wait       float64 // the mean wait of the others
+	seen       float64 // frames learnt from, up to queueMemory
 	// change is how much slower than expected the latest frames were, in standard deviations.
 	change float64
 	// Long waits need not be exponential: a switch may hold every frame for the
@@ -36,35 +36,35 @@ const (
 type evidence struct {
 	// score and information are the slope and the curvature of the log likelihood.
 	score, information float64
-	// clear is the chance that the frame did not wait, and queued that it waited
+	// unqueued is the chance that the frame did not wait, and queued that it waited
 	// as the model has it: about this long.
-	clear, queued, wait float64
+	unqueued, queued, wait float64
 	// square is the expected square of what is left of the excess without the wait.
 	square float64
 	// nearby is 1 if the frame was just above the floor, and expected the chance of that.
 	nearby, expected float64
 }
 
-// weigh takes a frame that was excess slower than the estimated floor. The
+// evaluate takes a frame that was excess slower than the estimated floor. The
 // variance is the estimate's and the stamps' together, and noise the stamps' deviation.
-func (q *queue) weigh(excess, variance, noise float64) evidence {
+func (q *queue) evaluate(excess, variance, noise float64) evidence {
 	spread := math.Sqrt(variance)
 	// A frame that waited is still a sign that the floor is a little higher than
 	// was thought, if waits are exponential. Long ones are not relied on to be.
 	ratio := q.wait / (80 * noise)
 	reliance := 1 / (1 + ratio*ratio)
 	push := variance / q.wait
-	waiting := (1 - q.clear) * (reliance + (1-reliance)*min((q.nearby+0.25)/(q.expected+0.25), 1))
+	waiting := (1 - q.floorShare) * (reliance + (1-reliance)*min((q.nearby+0.25)/(q.expected+0.25), 1))
 	stray := strayShare * waiting / (max(excess, 0) + spread + q.wait)
 	// This is close to the difference of two exponentials, where it matters.
-	expected := (1 - q.clear) * (nearbyWait - plainWait) * spread / (q.wait + nearbyWait*spread)
+	expected := (1 - q.floorShare) * (nearbyWait - plainWait) * spread / (q.wait + nearbyWait*spread)
 	if excess > plainWait*spread+push {
 		e := evidence{queued: 1, wait: min(excess-push, 8*q.wait+spread), expected: expected}
 		if excess < nearbyWait*spread {
 			e.nearby = 1
 		}
 		queued := waiting / q.wait * math.Exp((push/2-excess)/q.wait)
-		e.score = queued / (queued + stray) * reliance / q.wait * waiting / (1 - q.clear)
+		e.score = queued / (queued + stray) * reliance / q.wait * waiting / (1 - q.floorShare)
 		return e
 	}
 
@@ -72,7 +72,7 @@ func (q *queue) weigh(excess, variance, noise float64) evidence {
 	x := excess / spread
 	z := x - spread/q.wait
 	mills := millsRatio(z)
-	direct, queued := q.clear/spread, waiting/q.wait*mills
+	direct, queued := q.floorShare/spread, waiting/q.wait*mills
 	if x > 0 {
 		stray *= millsRatio(x)
 	} else {
@@ -90,7 +90,7 @@ func (q *queue) weigh(excess, variance, noise float64) evidence {
 	return evidence{
 		score:       (mean - (1-reliance)*queued*min(push, max(rest, 0))) / variance,
 		information: min(max(1-(square-mean*mean)/variance, 0), 1) / variance,
-		clear:       direct, queued: queued + stray, wait: wait, square: square, expected: expected,
+		unqueued:    direct, queued: queued + stray, wait: wait, square: square, expected: expected,
 	}
 }
 
@@ -105,12 +105,12 @@ func millsRatio(z float64) float64 {
 
 // watch notices from the latest frames' excess that the load has changed, which is then learnt afresh.
 func (q *queue) watch(excess, variance float64) {
-	surprise := (excess - (1-q.clear)*q.wait) / math.Sqrt(variance+(1-q.clear*q.clear)*q.wait*q.wait)
-	if q.change += (clamp(surprise, 4) - q.change) / changeMemory; within(q.change, 4.5/math.Sqrt(2*changeMemory)) {
+	residual := (excess - (1-q.floorShare)*q.wait) / math.Sqrt(variance+(1-q.floorShare*q.floorShare)*q.wait*q.wait)
+	if q.change += (clamp(residual, 4) - q.change) / changeMemory; within(q.change, 4.5/math.Sqrt(2*changeMemory)) {
 		return
 	}
 	if q.change > 0 {
-		q.clear = min(q.clear, 0.3)
+		q.floorShare = min(q.floorShare, 0.3)
 	}
 	q.seen, q.change = min(q.seen, changeMemory), 0
 }
@@ -121,12 +121,12 @@ func (q *queue) learn(e *evidence, shortest float64) {
 	q.seen = min(q.seen+1, queueMemory)
 	q.nearby, q.expected = q.nearby*(1-1.0/nearbyMemory)+e.nearby, q.expected*(1-1.0/nearbyMemory)+e.expected
 	gain := min(2/(q.seen+4), 1)
-	q.clear = min(max(q.clear+(e.clear-q.clear)*gain, leastShare), 1-leastShare)
+	q.floorShare = min(max(q.floorShare+(e.unqueued-q.floorShare)*gain, leastShare), 1-leastShare)
 	// Short waits say little of their own length, so at the same gain that would lag.
-	q.wait = max(q.wait+(e.wait-q.wait)*min(3*gain*e.queued/(1-q.clear), 0.5), shortest)
+	q.wait = max(q.wait+(e.wait-q.wait)*min(3*gain*e.queued/(1-q.floorShare), 0.5), shortest)
 }
 
-func (q *queue) sound() bool {
-	return between(q.clear, leastShare, 1-leastShare) && between(q.wait, 1, 1e13) && between(q.seen, 0, queueMemory) && within(q.change, 4) &&
+func (q *queue) valid() bool {
+	return between(q.floorShare, leastShare, 1-leastShare) && between(q.wait, 1, 1e13) && between(q.seen, 0, queueMemory) && within(q.change, 4) &&
 		between(q.nearby, 0, nearbyMemory) && between(q.expected, 0, nearbyMemory)
 }

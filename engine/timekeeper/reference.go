@@ -14,14 +14,14 @@ type references struct {
 // 2 µs on hardware stamps, which is 400 m of cable.
 const cableSpread = 20
 
-// weigh drops the g highest and g lowest of the references in view.
-func weigh(s *settings, v view, negligible float64) references {
-	offsetLow, offsetHigh, usable := trimReferences(s, v, func(c *sighting) float64 { return c.referenceOffset })
+// selectReferences drops the g highest and g lowest of the references in view.
+func selectReferences(s *settings, v view, negligible float64) references {
+	offsetLow, offsetHigh, usable := trimReferences(s, v, func(c *candidate) float64 { return c.referenceOffset })
 	r := references{usable: usable}
 	if usable <= s.ReferenceFaults {
 		return r
 	}
-	rateLow, rateHigh, _ := trimReferences(s, v, func(c *sighting) float64 { return c.referenceRate })
+	rateLow, rateHigh, _ := trimReferences(s, v, func(c *candidate) float64 { return c.referenceRate })
 	// With fewer than 2g+1 the two ends cross, and an honest reference lies
 	// between them. That is of use only if they are close.
 	if offsetLow-offsetHigh <= cableSpread*negligible && rateLow-rateHigh <= 2*negligible {
@@ -30,7 +30,7 @@ func weigh(s *settings, v view, negligible float64) references {
 	return r
 }
 
-func trimReferences(s *settings, v view, value func(*sighting) float64) (low, high float64, usable int) {
+func trimReferences(s *settings, v view, value func(*candidate) float64) (low, high float64, usable int) {
 	values := v.scratch[:0]
 	for i := range v.clocks {
 		if c := &v.clocks[i]; s.holds(c.node) != NoReference && c.flags&HasReference != 0 {

@@ -18,10 +18,10 @@ func spoil(m *member, random *rand.Rand, target any) {
 	}
 }
 
-func reseal(k *Keeper) {
-	k.seal = k.sealed()
+func updateChecksum(k *Keeper) {
+	k.checksum = k.computeChecksum()
 	for i := range k.peers {
-		k.peers[i].seal = k.peers[i].sealed()
+		k.peers[i].checksum = k.peers[i].computeChecksum()
 	}
 }
 
@@ -64,9 +64,9 @@ func TestScrambledKeeperStopsItsPinsAtOnceAndLocksAgain(t *testing.T) {
 	})
 }
 
-// Wholesale garbage breaks the seal, which is the easy case. Here a few fields
-// at a time are spoilt, on every node at once, and the seal is made to fit.
-func TestDamageThatPassesForSoundIsFlushedOut(t *testing.T) {
+// Wholesale garbage breaks the checksum, which is the easy case. Here a few fields
+// at a time are spoilt, on every node at once, and the checksum is made to fit.
+func TestDamageThatPassesForValidIsFlushedOut(t *testing.T) {
 	eachStamp(t, func(t *testing.T, hardware bool, tight time.Duration) {
 		for seed := range *damageRuns {
 			t.Run(fmt.Sprint(seed), func(t *testing.T) { damage(t, hardware, tight, seed) })
@@ -85,7 +85,7 @@ func damage(t *testing.T, hardware bool, tight time.Duration, seed uint64) {
 		for range 1 << random.IntN(7) {
 			spoil(m, random, fields[random.IntN(len(fields))])
 		}
-		reseal(m.k)
+		updateChecksum(m.k)
 	}
 	c.runUnchecked(2*time.Second, nil)
 	c.run(12 * time.Second)
@@ -127,8 +127,8 @@ func TestDamageToAnyOneFieldOfEveryNodeLeavesTheTimeAlone(t *testing.T) {
 
 func TestWrongRateBetweenTheNodesOwnClocksIsLearntAnew(t *testing.T) {
 	c := lockedCluster(t, 4, true, nil)
-	c.members[0].k.scales.cross.rate += 100e3
-	reseal(c.members[0].k)
+	c.members[0].k.timescales.cross.rate += 100e3
+	updateChecksum(c.members[0].k)
 	c.run(10 * time.Second)
 	c.wantLocked()
 }

@@ -103,7 +103,7 @@ func TestOscillatorThatBreaksItsEnvelopeSaysSo(t *testing.T) {
 	c := lockedCluster(t, 4, true, func(m *member) { m.cfg.Oscillators = slices.Repeat([]Oscillator{OCXO}, 4) })
 	c.run(2 * time.Minute)
 	m := c.members[0]
-	if s := m.status(); s.Unsteady || !s.Checkpoint.Calm {
+	if s := m.status(); s.Unstable || !s.Checkpoint.Anchored {
 		t.Fatalf("a perfect oscillator has the status %+v", s)
 	}
 	for range 60 {
@@ -111,7 +111,7 @@ func TestOscillatorThatBreaksItsEnvelopeSaysSo(t *testing.T) {
 		m.oscillatorPPB += 3
 		c.run(time.Second)
 	}
-	if !m.status().Unsteady || c.members[1].status().Unsteady {
+	if !m.status().Unstable || c.members[1].status().Unstable {
 		t.Fatalf("it has the status %+v, and a peer %+v", m.status(), c.members[1].status())
 	}
 	c.cutOff(0)

@@ -15,10 +15,10 @@ func (k *Keeper) Message(_ timebase.Local, from int, message []byte) bool {
 func (k *Keeper) RunStarts(now timebase.Local) {
 	k.repair(now)
 	latched := unsure
-	if k.scales.known {
-		latched = stand(&k.cfg, k.look(now))
+	if k.timescales.known {
+		latched = stand(&k.cfg, k.currentView(now))
 	}
-	k.latched[k.cfg.Self], k.meeting.hasReading = latched, false
+	k.latched[k.cfg.Self], k.joiner.hasReading = latched, false
 	if latched == unsure {
 		return
 	}
@@ -34,10 +34,10 @@ func (k *Keeper) RunStarts(now timebase.Local) {
 // whether more than f nodes are apart, and the agreed clock's reading.
 func (k *Keeper) FirstTick(now timebase.Local) (reset bool, reading int64) {
 	k.repair(now)
-	defer k.reseal()
-	if k.scales.known && k.lock.state == Acquiring && k.latched[k.cfg.Self] == apart && !k.meeting.hushed(&k.cfg, now) {
-		v := k.look(now)
-		if shift, ok := join(&k.cfg, v, func(s *sighting) bool { return k.latched[s.node] == together }); ok {
+	defer k.updateChecksum()
+	if k.timescales.known && k.lock.state == Acquiring && k.latched[k.cfg.Self] == apart && !k.joiner.holdingOff(&k.cfg, now) {
+		v := k.currentView(now)
+		if shift, ok := join(&k.cfg, v, func(c *candidate) bool { return k.latched[c.node] == together }); ok {
 			k.apply(now, k.joined(v, shift))
 		}
 	}
@@ -47,28 +47,28 @@ func (k *Keeper) FirstTick(now timebase.Local) (reset bool, reading int64) {
 			count++
 		}
 	}
-	if clear(k.latched); !k.scales.known {
+	if clear(k.latched); !k.timescales.known {
 		return false, 0
 	}
-	free := k.scales.free(now)
-	k.meeting.read(k.look(now), free, k.clock.read(free))
+	free := k.timescales.free(now)
+	k.joiner.read(k.currentView(now), free, k.clock.read(free))
 	return count > k.cfg.Faults, int64(k.clock.read(free))
 }
 
 // Decided resets the clock to the agreed reading, if the riders say so.
 func (k *Keeper) Decided(now timebase.Local, reset bool, value int64) {
 	k.repair(now)
-	defer k.reseal()
-	had := k.meeting.hasReading
-	if k.meeting.hasReading = false; !reset || !had || !k.scales.known {
+	defer k.updateChecksum()
+	had := k.joiner.hasReading
+	if k.joiner.hasReading = false; !reset || !had || !k.timescales.known {
 		return
 	}
-	agreed, ok := k.meeting.reset(&k.cfg, k.look(now), value)
+	agreed, ok := k.joiner.reset(&k.cfg, k.currentView(now), value)
 	if !ok {
 		return
 	}
-	free := k.scales.free(now)
-	k.meeting.hush.start(now)
+	free := k.timescales.free(now)
+	k.joiner.holdOff.start(now)
 	if shift := float64(agreed.read(free) - k.clock.read(free)); !within(shift, 3*float64(k.cfg.MaxDelay)) {
 		k.relocate(now, correction{shift: shift, base: k.clock.base}, "the cluster agreed on a reset")
 	}

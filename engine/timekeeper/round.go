@@ -10,29 +10,29 @@ import (
 func (k *Keeper) round(now timebase.Local) {
 	s := &k.cfg
 	dt := min(max(seconds(now-k.lastRound), 0), 2*longestTick.Seconds())
-	if k.lastRound = now; !k.scales.known {
+	if k.lastRound = now; !k.timescales.known {
 		return
 	}
 	k.inspectPaths()
-	v, free := k.look(now), k.scales.free(now)
-	k.startle(v)
+	v, free := k.currentView(now), k.timescales.free(now)
+	k.reopenPaths(v)
 	e := k.envelope(v)
 	k.released = released(v)
 	k.leases.release(s, now, v)
-	k.dues = k.leases.due(s, now, free, &k.clock, &e, k.lock.leeway())
-	if k.dues.broken && k.lock.state == Acquiring {
-		k.leases.mend(v, free, &k.clock)
+	k.obligations = k.leases.obligations(s, now, free, &k.clock, &e, k.lock.leeway())
+	if k.obligations.broken && k.lock.state == Acquiring {
+		k.leases.rebase(v, free, &k.clock)
 	}
-	k.meeting.takeStand(s, now, v)
-	k.references = weigh(s, v, k.lock.negligible())
+	k.joiner.takeStand(s, now, v)
+	k.references = selectReferences(s, v, k.lock.negligible())
 	if k.stepper.resumed && !k.stepper.pulsed && len(v.clocks) == s.Nodes && v.count(claimsBound) == 0 {
 		k.stepper.allRestarted = true
 	}
-	k.stepper.consider(s, now, v, &k.references, k.dues.longest > 0, &k.meeting.steady)
+	k.stepper.consider(s, now, v, &k.references, k.obligations.longest > 0, &k.joiner.steady)
 	// On a path too slow for a lock, only waiting tells that the clock has stopped moving about.
-	gathered := k.lock.agreeing.past(s.fewExchanges, now) || k.meeting.steady.past(s.settle*3/4, now)
+	gathered := k.lock.agreeing.past(s.fewExchanges, now) || k.joiner.steady.past(s.settle*3/4, now)
 	// A PHC that ran on is not given up while a member that still pulses might vouch for it.
-	disputed := k.stepper.resumed && k.dues.broken && v.count(claimsBound) > 0
+	disputed := k.stepper.resumed && k.obligations.broken && v.count(claimsBound) > 0
 	k.engaged = gathered && !disputed && !k.stepper.awaits(s, v)
 
 	if k.stepper.steps(s, now, v) {
@@ -47,30 +47,30 @@ func (k *Keeper) round(now timebase.Local) {
 
 // gap is the agreed clock less the PHC.
 func (k *Keeper) gap(now timebase.Local) float64 {
-	return k.clock.ahead(&k.scales.phc, k.scales.free(now))
+	return k.clock.ahead(&k.timescales.phc, k.timescales.free(now))
 }
 
-// astray is how far the pin may be from the clock that the others know of.
-func (k *Keeper) astray(now timebase.Local) float64 {
-	astray := math.Abs(k.gap(now))
+// pinError is how far the pin may be from the clock that the others know of.
+func (k *Keeper) pinError(now timebase.Local) float64 {
+	pinError := math.Abs(k.gap(now))
 	if !k.ownHardware {
-		astray += k.scales.doubt(now)
+		pinError += k.timescales.dispersion(now)
 	}
-	return astray
+	return pinError
 }
 
 func (k *Keeper) judge(now timebase.Local, v view, dt float64) {
 	s := &k.cfg
-	c := circumstances{broken: k.dues.broken, astray: k.astray(now), deaf: k.servo.age(dt), own: k.temper.kind(s.Oscillators[s.Self]), worst: k.worst(v)}
+	in := lockInputs{broken: k.obligations.broken, pinError: k.pinError(now), unresponsive: k.servo.age(dt), own: k.stability.kind(s.Oscillators[s.Self]), worst: k.worst(v)}
 	if k.lock.state == Acquiring {
-		c.ready = v.quorate() && len(v.clocks)-v.flagged(Newcomer) >= v.quorum && !k.dues.broken &&
-			!k.stepper.awaits(s, v) && k.servo.obeys(now, &k.scales) &&
+		in.ready = v.quorate() && len(v.clocks)-v.flagged(Newcomer) >= v.quorum && !k.obligations.broken &&
+			!k.stepper.awaits(s, v) && k.servo.responds(now, &k.timescales) &&
 			math.Abs(k.gap(now)) <= k.lock.negligible()+4*math.Abs(k.steering.offset)+2*v.ofQuorum(noiseOf)
-		if c.ready {
+		if in.ready {
 			v = v.without(Newcomer)
 		}
 	}
-	state, reason := k.lock.judge(s, now, v, c)
+	state, reason := k.lock.judge(s, now, v, in)
 	k.enter(now, state, reason)
 }
 
@@ -78,19 +78,19 @@ func (k *Keeper) judge(now timebase.Local, v view, dt float64) {
 func (k *Keeper) offer(now timebase.Local, v view) {
 	s, st := &k.cfg, &k.stepper
 	t := terms{maxSlew: k.lock.maxSlew(s)}
-	if k.temper.hasty.running || v.flagged(Hasty) > v.faults {
-		t.maxSlew *= haste
+	if k.stability.fastSlew.running || v.flagged(FastSlew) > v.faults {
+		t.maxSlew *= fastSlewFactor
 	}
 	promises := k.lock.state != Acquiring
 	if promises {
-		t.calm = s.worst != Crystal && k.temper.calm(now, 0)
-	} else if !k.dues.broken && !st.awaits(s, v) {
+		t.anchored = s.worst != Crystal && k.stability.anchored(now, 0)
+	} else if !k.obligations.broken && !st.awaits(s, v) {
 		// Its clock counts towards the others' holdover once it has come to rest, and
 		// there has been time to save a checkpoint that says so.
 		promises = k.lock.agreeing.past(checkpointTime, now) || st.pulsed || st.resumed
 	}
 	if k.intended = (terms{}); promises || k.lock.agreeing.running {
-		k.intended = terms{maxSlew: t.maxSlew, calm: s.worst != Crystal && k.temper.calm(now, 2*checkpointTime)}
+		k.intended = terms{maxSlew: t.maxSlew, anchored: s.worst != Crystal && k.stability.anchored(now, 2*checkpointTime)}
 		k.intended.grant = k.lock.grant(s, k.intended)
 	}
 	if promises {
@@ -98,7 +98,7 @@ func (k *Keeper) offer(now timebase.Local, v view) {
 	}
 	if st.wanting {
 		// It promises only what it must wait for in any case.
-		t.grant = min(t.grant, max(k.dues.running-5*s.stale, 0))
+		t.grant = min(t.grant, max(k.obligations.running-5*s.stale, 0))
 	}
 	k.terms = t
 	k.leases.offer(s, now, t, k.flywheel.rate)
@@ -106,14 +106,14 @@ func (k *Keeper) offer(now timebase.Local, v view) {
 
 // drive makes the PHC follow the agreed clock.
 func (k *Keeper) drive(now timebase.Local) {
-	c := course{
+	to := setpoint{
 		// The slew of the moment is soon over, so it counts as a distance and not as a rate.
 		gap:  k.gap(now) + slewLasts*(k.clock.rate-k.clock.base-k.steering.meanSlew),
-		rate: k.clock.base + k.steering.meanSlew, unrest: 4 * math.Abs(k.steering.offset),
+		rate: k.clock.base + k.steering.meanSlew, unsettled: 4 * math.Abs(k.steering.offset),
 		trusted: k.lock.state != Acquiring, engaged: k.engaged, maxSlew: k.terms.maxSlew, reason: "to the cluster's time",
 	}
 	if k.stepper.stepped.recent(2*k.cfg.settle, now) {
-		c.reason = "to the references"
+		to.reason = "to the references"
 	}
-	k.servo.drive(&k.cfg, now, k.host, &k.scales, &c)
+	k.servo.drive(&k.cfg, now, k.host, &k.timescales, &to)
 }

@@ -19,10 +19,10 @@ const (
 	stepMemory     = 30 * time.Second
 	// The fastest that the PHC is slewed to the agreed clock while acquiring, in
 	// ppb. It is less when an edge may be waiting for the PHC to reach its time.
-	fastSlew     = 5000e3
-	beatModeSlew = 500e3
-	// patience is for how many seconds a locked node bears with a device that does not obey.
-	patience = 4.0
+	maxAcquiringSlew = 5000e3
+	beatModeSlew     = 500e3
+	// responseTimeout is for how many seconds a locked node bears with a device that ignores its commands.
+	responseTimeout = 4.0
 	// edgeMargin keeps a step away from an edge that is about due.
 	edgeMargin = 50 * time.Millisecond
 )
@@ -33,18 +33,18 @@ type servo struct {
 	// waiting runs from the last command until a report shows it done.
 	waiting stopwatch
 	// stepping is set from a step until the device has answered it or a later command.
-	stepping bool
-	asked    float64 // the frequency last commanded
+	stepping     bool
+	commandedPPB float64 // the frequency last commanded
 	// The rest of the device's last report.
 	failing, pins bool
 
 	lastSteer, lastStep, lastJump, lastPins, stopped stopwatch
-	// obeyed runs from the last report that showed the frequency asked for.
-	obeyed stopwatch
-	// unheeded is the seconds since, not counting any that the process slept through.
-	unheeded float64
-	steps    uint64
-	slot     int // of the last change of frequency
+	// responded runs from the last report that showed the commanded frequency.
+	responded stopwatch
+	// unresponsiveFor is the seconds since, not counting any that the process slept through.
+	unresponsiveFor float64
+	steps           uint64
+	slot            int // of the last change of frequency
 
 	// edgeAt is when the last beat's edge is due; edgeOwed, that it is yet to be commanded.
 	edgeAt   timebase.Local
@@ -55,12 +55,12 @@ type servo struct {
 // each. The last is short, so that the edge has the latest estimate.
 var steerSlots = [...]time.Duration{300 * time.Millisecond, 600 * time.Millisecond, 900 * time.Millisecond, time.Second}
 
-// course is what the PHC is to follow.
-type course struct {
+// setpoint is what the PHC is to follow.
+type setpoint struct {
 	// gap is the agreed clock less the PHC, and rate the agreed clock's.
 	gap, rate float64
-	// unrest is how far the agreed clock may yet move.
-	unrest float64
+	// unsettled is how far the agreed clock may yet move.
+	unsettled float64
 	// trusted is set while the pins are to be on. Otherwise, engaged is set once
 	// the PHC may be moved towards the agreed clock.
 	trusted, engaged bool
@@ -94,41 +94,41 @@ func (sv *servo) acknowledge(now timebase.Local, r *device.Report) {
 		return
 	}
 	sv.waiting, sv.stepping = stopwatch{}, false
-	heeded := r.Valid && sv.lastSteer.running && within(r.FrequencyPPB-sv.asked, 1)
-	if heeded {
-		sv.unheeded = 0
+	applied := r.Valid && sv.lastSteer.running && within(r.FrequencyPPB-sv.commandedPPB, 1)
+	if applied {
+		sv.unresponsiveFor = 0
 	}
 	if r.Failing {
-		sv.obeyed = stopwatch{}
-	} else if heeded {
-		sv.obeyed.start(now)
+		sv.responded = stopwatch{}
+	} else if applied {
+		sv.responded.start(now)
 	}
 }
 
-// age counts a round's seconds, and reports whether patience has run out.
-func (sv *servo) age(dt float64) (deaf bool) {
-	sv.unheeded = min(sv.unheeded+dt, patience)
-	return sv.unheeded >= patience
+// age counts a round's seconds, and reports whether the response has timed out.
+func (sv *servo) age(dt float64) (unresponsive bool) {
+	sv.unresponsiveFor = min(sv.unresponsiveFor+dt, responseTimeout)
+	return sv.unresponsiveFor >= responseTimeout
 }
 
-// obeys reports whether the device has been seen to do as it is told, with no surprise since.
-func (sv *servo) obeys(now timebase.Local, sc *scales) bool {
-	return sv.obeyed.recent(time.Second, now) && !sv.stepping && !sc.blind && !sv.lastJump.recent(time.Second, now)
+// responds reports whether the device has been seen to apply a command, and has not jumped since.
+func (sv *servo) responds(now timebase.Local, sc *timescales) bool {
+	return sv.responded.recent(time.Second, now) && !sv.stepping && !sc.unread && !sv.lastJump.recent(time.Second, now)
 }
 
 // inDoubt reports whether a PHC time might belong to either side of a step
 // or of a large change of frequency.
-func (sv *servo) inDoubt(s *settings, now timebase.Local, sc *scales) bool {
-	if sv.stepping || sc.blind || sv.lastJump.recent(s.MaxDelay, now) {
+func (sv *servo) inDoubt(s *settings, now timebase.Local, sc *timescales) bool {
+	if sv.stepping || sc.unread || sv.lastJump.recent(s.MaxDelay, now) {
 		return true
 	}
-	return sv.waiting.running && math.Abs(sv.asked-sc.phc.rate)*seconds(now-sv.waiting.since) > stampMargin
+	return sv.waiting.running && math.Abs(sv.commandedPPB-sc.phc.rate)*seconds(now-sv.waiting.since) > stampMargin
 }
 
 // drive gives the device its next command. One is under way at a time, so that
 // the reports account for every change of frequency.
-func (sv *servo) drive(s *settings, now timebase.Local, host Host, sc *scales, c *course) {
-	wanted := c.trusted && s.Output == OutputPPS
+func (sv *servo) drive(s *settings, now timebase.Local, host Host, sc *timescales, to *setpoint) {
+	wanted := to.trusted && s.Output == OutputPPS
 	edgeNear := sv.edgeAt.Within(s.Lead+edgeMargin, now.Add(s.Lead))
 	// A lost command must not leave the pins on for long.
 	hurried := sv.stopped.recent(commandTimeout, now)
@@ -140,66 +140,66 @@ func (sv *servo) drive(s *settings, now timebase.Local, host Host, sc *scales, c
 	case !sv.pins && wanted && !sv.lastPins.recent(time.Second, now):
 		sv.lastPins.start(now)
 		sv.command(now, host, device.Command{Action: device.PinsOn})
-	case !sc.blind && !edgeNear && sv.needsStep(s, now, c):
+	case !sc.unread && !edgeNear && sv.needsStep(s, now, to):
 		sv.steps++
 		sv.stepping = true
 		sv.lastStep.start(now)
-		host.Stepping(duration(c.gap), c.reason)
-		sv.command(now, host, device.Command{Action: device.Step, Delta: duration(c.gap)})
+		host.Stepping(duration(to.gap), to.reason)
+		sv.command(now, host, device.Command{Action: device.Step, Delta: duration(to.gap)})
 	default:
-		sv.trim(s, now, host, sc, c)
+		sv.trim(s, now, host, sc, to)
 	}
 }
 
-func (sv *servo) needsStep(s *settings, now timebase.Local, c *course) bool {
-	if c.trusted || !c.engaged || sv.waiting.running || sv.failing || sv.lastStep.recent(time.Second, now) {
+func (sv *servo) needsStep(s *settings, now timebase.Local, to *setpoint) bool {
+	if to.trusted || !to.engaged || sv.waiting.running || sv.failing || sv.lastStep.recent(time.Second, now) {
 		return false
 	}
 	threshold := stepAbove
 	if sv.lastStep.recent(stepMemory, now) {
 		threshold = min(stepAgainAbove, 10*s.acquiringSlew())
 	}
-	return math.Abs(c.gap) > threshold+c.unrest
+	return math.Abs(to.gap) > threshold+to.unsettled
 }
 
 func (s *settings) acquiringSlew() float64 {
 	if s.Output == OutputBeat {
 		return min(beatModeSlew, s.maxAdjust())
 	}
-	return min(fastSlew, s.maxAdjust())
+	return min(maxAcquiringSlew, s.maxAdjust())
 }
 
 func (s *settings) maxAdjust() float64 {
 	if s.MaxAdjustPPB > 0 {
 		return s.MaxAdjustPPB
 	}
-	return fastSlew
+	return maxAcquiringSlew
 }
 
 // trim sets the PHC's frequency to the agreed clock's, plus what closes the gap:
 // all of it by the next time while the pins are on, and else half.
-func (sv *servo) trim(s *settings, now timebase.Local, host Host, sc *scales, c *course) {
+func (sv *servo) trim(s *settings, now timebase.Local, host Host, sc *timescales, to *setpoint) {
 	const acquiringPeriod = time.Second / 8
 	closing, most := 2*acquiringPeriod, s.acquiringSlew()
-	if c.trusted {
+	if to.trusted {
 		into := time.Duration(sc.phc.read(sc.free(now))%timebase.PHC(time.Second)+timebase.PHC(time.Second)) % time.Second
 		slot, _ := slices.BinarySearch(steerSlots[:], into+1)
 		if slot == sv.slot && sv.lastSteer.recent(commandTimeout, now) {
 			return
 		}
 		// The next command comes in the first round of the next slot.
-		sv.slot, closing, most = slot, steerSlots[slot]-into+roundPeriod/2, 2*c.maxSlew
+		sv.slot, closing, most = slot, steerSlots[slot]-into+roundPeriod/2, 2*to.maxSlew
 	} else if sv.lastSteer.recent(acquiringPeriod-roundPeriod/2, now) {
 		return
 	}
-	frequency := c.rate
+	frequency := to.rate
 	// Pins left running must not be dragged, and a gap that will be stepped is not worth slewing.
-	if c.trusted || c.engaged && !sv.pins && !sv.stepping && !sc.blind && within(c.gap, stepAgainAbove+s.window) {
-		frequency += clamp(c.gap/max(closing, s.tick).Seconds(), most)
+	if to.trusted || to.engaged && !sv.pins && !sv.stepping && !sc.unread && within(to.gap, stepAgainAbove+s.window) {
+		frequency += clamp(to.gap/max(closing, s.tick).Seconds(), most)
 	}
-	sv.asked = clamp(frequency, s.maxAdjust())
+	sv.commandedPPB = clamp(frequency, s.maxAdjust())
 	sv.lastSteer.start(now)
-	sv.command(now, host, device.Command{Action: device.Steer, FrequencyPPB: sv.asked})
+	sv.command(now, host, device.Command{Action: device.Steer, FrequencyPPB: sv.commandedPPB})
 }
 
 // beat schedules the edge of a beat.
@@ -208,8 +208,8 @@ func (sv *servo) beat(s *settings, now timebase.Local) {
 }
 
 // placeEdge commands the edge that is owed, once it is known what the PHC will read.
-func (sv *servo) placeEdge(s *settings, now timebase.Local, host Host, sc *scales) {
-	if !sv.edgeOwed || !sc.known || sc.blind || sv.stepping {
+func (sv *servo) placeEdge(s *settings, now timebase.Local, host Host, sc *timescales) {
+	if !sv.edgeOwed || !sc.known || sc.unread || sv.stepping {
 		return
 	}
 	sv.edgeOwed = false
@@ -218,4 +218,6 @@ func (sv *servo) placeEdge(s *settings, now timebase.Local, host Host, sc *scale
 	}
 }
 
-func (sv *servo) sound() bool { return within(sv.asked, 1e9) && between(sv.unheeded, 0, patience) }
+func (sv *servo) valid() bool {
+	return within(sv.commandedPPB, 1e9) && between(sv.unresponsiveFor, 0, responseTimeout)
+}

@@ -115,7 +115,7 @@ func (s *settings) pairing(ours, theirs Oscillator, hardware bool) pairing {
 	a, b := ours.envelope(), theirs.envelope()
 	with := pairing{
 		stamps: &hardwareStamps, spacing: s.Interval.Seconds() / 2, oldest: 2*s.stale.Seconds() + 1, rateRange: s.rateRange,
-		parting: a.fastest + b.fastest, wander: a.wander + b.wander, baseline: min(a.baseline, b.baseline),
+		maxDrift: a.fastest + b.fastest, wander: a.wander + b.wander, baseline: min(a.baseline, b.baseline),
 	}
 	if !hardware {
 		with.stamps = &softwareStamps
@@ -123,8 +123,8 @@ func (s *settings) pairing(ours, theirs Oscillator, hardware bool) pairing {
 	return with
 }
 
-// pull is the fastest, in ppb a second, that a node with this limit on its slew changes its rate.
-func (s *settings) pull(maxSlew float64) float64 {
+// maxRateChange is the fastest, in ppb a second, that a node with this limit on its slew changes its rate.
+func (s *settings) maxRateChange(maxSlew float64) float64 {
 	if s.holders > 0 {
 		return maxSlew / 5
 	}

@@ -9,41 +9,41 @@ import (
 // Status returns the keeper's account of itself. It changes nothing.
 func (k *Keeper) Status(now timebase.Local) Status {
 	s := Status{Limit: duration(k.lock.limit(&k.cfg))}
-	if !k.sound(now) {
+	if !k.valid(now) {
 		return s
 	}
-	s.State, s.Pins, s.Unsteady = k.lock.state, k.servo.pins, k.temper.unsteady
+	s.State, s.Pins, s.Unstable = k.lock.state, k.servo.pins, k.stability.unstable
 	s.Offset, s.FrequencyPPB = duration(k.steering.offset), k.clock.base
 	s.Steps, s.LostStamps, s.LateStamps = k.servo.steps, k.lostStamps, k.lateStamps
 	s.Following, s.References = k.references.following && s.State == Locked, k.references.usable
 	if k.references.following {
 		s.ReferenceOffset, s.FrequencyPPB = duration(k.references.offset), k.references.rate
 	}
-	if k.dues.broken && s.State == Acquiring || k.stepper.wanting || k.temper.restrained && k.references.following {
-		s.Waiting = k.dues.running
+	if k.obligations.broken && s.State == Acquiring || k.stepper.wanting || k.stability.restrained && k.references.following {
+		s.Waiting = k.obligations.running
 	}
-	s.Checkpoint = Checkpoint{Promised: max(k.dues.longest, k.intended.grant), Calm: k.dues.calm || k.intended.calm}
-	if !k.scales.known {
+	s.Checkpoint = Checkpoint{Promised: max(k.obligations.longest, k.intended.grant), Anchored: k.obligations.anchored || k.intended.anchored}
+	if !k.timescales.known {
 		s.Checkpoint = k.cfg.Checkpoint
 	}
-	if !k.scales.known || k.scales.blind {
+	if !k.timescales.known || k.timescales.unread {
 		return s
 	}
 	s.HasTime, s.At = true, now
-	s.Time = k.scales.phc.read(k.scales.free(now))
-	s.Uncertainty = duration(k.scales.doubt(now))
-	s.RatePPB = compound(k.scales.phc.rate, k.scales.cross.rate)
+	s.Time = k.timescales.phc.read(k.timescales.free(now))
+	s.Uncertainty = duration(k.timescales.dispersion(now))
+	s.RatePPB = compound(k.timescales.phc.rate, k.timescales.cross.rate)
 	if s.State != Acquiring {
-		s.Bound = duration(k.lock.bound(now, k.astray(now)))
+		s.Bound = duration(k.lock.bound(now, k.pinError(now)))
 		// The growth itself grows; this covers the next two seconds.
 		age := seconds(now - k.lock.held.at)
 		s.GrowthPPB = max((k.lock.held.after(age+2)-k.lock.held.after(age))/2, (k.lock.held.after(age+0.1)-k.lock.held.after(age))/0.1) +
-			2*math.Abs(k.clock.rate-k.scales.phc.rate)
+			2*math.Abs(k.clock.rate-k.timescales.phc.rate)
 	}
 	if (k.stepper.pulsed || k.stepper.resumed) && within(k.gap(now), stepAbove) {
 		s.Checkpoint = Checkpoint{
-			Promised: s.Checkpoint.Promised, Calm: s.Checkpoint.Calm, HasTime: true, At: now, Time: s.Time, RatePPB: compound(k.clock.base, k.scales.cross.rate),
-			Following:   s.State != Acquiring || k.dues.lapsed && !k.dues.broken,
+			Promised: s.Checkpoint.Promised, Anchored: s.Checkpoint.Anchored, HasTime: true, At: now, Time: s.Time, RatePPB: compound(k.clock.base, k.timescales.cross.rate),
+			Following:   s.State != Acquiring || k.obligations.lapsed && !k.obligations.broken,
 			FlywheelPPB: k.flywheel.rate, CalibratedPPB: k.flywheel.calibrated, Learnt: duration(k.flywheel.age * 1e9),
 		}
 	}
@@ -52,17 +52,17 @@ func (k *Keeper) Status(now timebase.Local) Status {
 
 // Peer returns what is known of another node. It changes nothing.
 func (k *Keeper) Peer(now timebase.Local, node int) PeerStatus {
-	if !k.cfg.isPeer(node) || k.seal != k.sealed() {
+	if !k.cfg.isPeer(node) || k.checksum != k.computeChecksum() {
 		return PeerStatus{}
 	}
 	p := &k.peers[node]
 	status := PeerStatus{Rounds: p.rounds, Trimmed: p.trimmed}
-	var s sighting
-	if k.scales.known && k.sight(now, k.scales.free(now), node, &s) {
-		status.Fresh, status.State = true, s.state
-		status.Offset = duration(s.offset + float64(p.said.Gap) + k.gap(now))
-		status.Delay, status.Error = duration(p.path.delay()), duration(s.error)
-		status.RatePPB = s.base - k.clock.base
+	var c candidate
+	if k.timescales.known && k.fillCandidate(now, k.timescales.free(now), node, &c) {
+		status.Fresh, status.State = true, c.state
+		status.Offset = duration(c.offset + float64(p.last.Gap) + k.gap(now))
+		status.Delay, status.Error = duration(p.path.delay()), duration(c.error)
+		status.RatePPB = c.base - k.clock.base
 	}
 	return status
 }

@@ -8,18 +8,18 @@ const (
 	hardwareRateTime, softwareRateTime   = 0.2, 0.5
 	// slewLasts is about how long a slew goes on, and meanSlewTime what it is averaged over.
 	slewLasts, meanSlewTime = 0.17, 2.0
-	// pullTime is what the offset is averaged over before the others are told of it.
-	pullTime = 0.25
+	// meanOffsetTime is what the offset is averaged over before the others are told of it.
+	meanOffsetTime = 0.25
 	// The approach to a goal closes its distance in approachTime, and takes up its rate in matchTime.
 	approachTime, matchTime = 3.0, 1.0
 )
 
 const (
 	// acquiringCreep bounds, in ppb, how fast an acquiring clock follows an offset
-	// that is not proven, and so how fast a lopsided path can carry it off.
+	// that is not proven, and so how fast an asymmetric path can carry it off.
 	acquiringCreep = 200e3
-	// leastPull, in ppb a second, keeps a cluster of quiet oscillators by its flywheels.
-	leastPull = 8.0
+	// leastRateChange, in ppb a second, keeps a cluster of quiet oscillators by its flywheels.
+	leastRateChange = 8.0
 	// maxReferenceSlew is the fastest that the cluster closes on its references, in ppb.
 	maxReferenceSlew = 50e3
 )
@@ -35,8 +35,8 @@ type correction struct{ shift, base, slew float64 }
 // the peers' rates are measured directly.
 type steering struct {
 	offset float64 // the others' clock less ours, in the last round
-	// pull is the offset's recent mean, and meanSlew the slew's.
-	pull, meanSlew float64
+	// meanOffset is the offset's recent mean, and meanSlew the slew's.
+	meanOffset, meanSlew float64
 }
 
 // limits are what steering may do.
@@ -49,43 +49,43 @@ type limits struct {
 }
 
 // follow is a round of a node whose clock others rely on. Liars can bias the
-// agreement by the noise in every round, and the pull to the goal takes that out again.
+// agreement by the noise in every round, and the approach to the goal takes that out again.
 func (st *steering) follow(s *settings, v view, to goal, within limits, dt float64) correction {
 	phaseTime, rateTime := softwarePhaseTime, softwareRateTime
 	if within.hardware {
 		phaseTime, rateTime = hardwarePhaseTime, hardwareRateTime
 	}
 	st.offset = v.mean(offsetOf, noiseOf)
-	st.pull += (st.offset - st.pull) * min(dt/s.slowest(pullTime), 1)
-	// On lopsided paths, or with liars' help, every node can find the others ahead.
+	st.meanOffset += (st.offset - st.meanOffset) * min(dt/s.slowest(meanOffsetTime), 1)
+	// On asymmetric paths, or with liars' help, every node can find the others ahead.
 	// Following that would close no distance, and only carry the cluster off.
-	common := shrink(v.midpoint(func(s *sighting) float64 { return s.pull }), v.ofQuorum(noiseOf))
+	common := towardZero(v.midpoint(func(c *candidate) float64 { return c.meanOffset }), v.ofQuorum(noiseOf))
 	slew := clamp((st.offset-common)/s.slowest(phaseTime), within.maxSlew)
 	st.meanSlew += (slew - st.meanSlew) * dt / meanSlewTime
 
-	// The approach starts braking in time, since the pull is limited.
-	base, most := v.own().base, s.pull(within.maxSlew)
+	// The approach starts braking in time, since the rate can change only so fast.
+	base, most := v.own().base, s.maxRateChange(within.maxSlew)
 	if within.gently {
-		// Liars can show each node another flywheel, so it pulls only hard enough to beat their bias.
-		most = min(most, max(1.5*v.ofQuorum(rateNoiseOf)/rateTime, leastPull))
+		// Liars can show each node another flywheel, so it steers only hard enough to beat their bias.
+		most = min(most, max(1.5*v.ofQuorum(rateNoiseOf)/rateTime, leastRateChange))
 	}
 	approach := clamp(to.offset/approachTime, min(math.Sqrt(most*math.Abs(to.offset)), maxReferenceSlew))
 	aim := min(max(to.rate+approach, within.slowest), within.fastest)
-	pull := clamp((aim-base-st.meanSlew)/s.slowest(matchTime), most)
-	return correction{base: base + dt*(pull+rateOffset(v, within.maxSlew)/s.slowest(rateTime)), slew: slew}
+	rateChange := clamp((aim-base-st.meanSlew)/s.slowest(matchTime), most)
+	return correction{base: base + dt*(rateChange+rateOffset(v, within.maxSlew)/s.slowest(rateTime)), slew: slew}
 }
 
 // converge is a round of a node that owes nobody anything. The proven part of
 // its offset is taken at once; that never leads outside the correct clocks.
-// A rate is pulled among the oscillators' by at most anchor.
-func (st *steering) converge(s *settings, v view, maxSlew, anchor, dt float64) correction {
+// A rate outside the range of the oscillators' is drawn back by at most centring.
+func (st *steering) converge(s *settings, v view, maxSlew, centring, dt float64) correction {
 	*st = steering{offset: v.midpoint(offsetOf)}
 	proven, gain := v.midpoint(provenOffset), min(dt/s.slowest(0), 0.5)
 	base := v.own().base + rateOffset(v, maxSlew)*gain
-	low, high := v.trimmed(func(s *sighting) float64 { return s.oscillator })
+	low, high := v.trimmed(func(c *candidate) float64 { return c.oscillator })
 	return correction{
 		shift: proven + clamp((st.offset-proven)*gain, acquiringCreep*dt),
-		base:  base + clamp(min(max(base, low), high)-base, anchor)*gain,
+		base:  base + clamp(min(max(base, low), high)-base, centring)*gain,
 	}
 }
 
@@ -94,13 +94,13 @@ func (st *steering) converge(s *settings, v view, maxSlew, anchor, dt float64) c
 func rateOffset(v view, maxSlew float64) float64 {
 	base := v.own().base
 	return v.mean(
-		func(s *sighting) float64 { return shrink(s.base-base, max(2*s.rateNoise-maxSlew/2, 0)) },
-		func(s *sighting) float64 { return min(s.rateNoise, maxSlew/4) })
+		func(c *candidate) float64 { return towardZero(c.base-base, max(2*c.rateNoise-maxSlew/2, 0)) },
+		func(c *candidate) float64 { return min(c.rateNoise, maxSlew/4) })
 }
 
 // coast is a round without steering.
-func (st *steering) coast() { st.pull, st.meanSlew = 0, 0 }
+func (st *steering) coast() { st.meanOffset, st.meanSlew = 0, 0 }
 
-func (st *steering) sound() bool {
-	return within(st.meanSlew, 1e7) && within(st.pull, 1e20) && within(st.offset, 1e20)
+func (st *steering) valid() bool {
+	return within(st.meanSlew, 1e7) && within(st.meanOffset, 1e20) && within(st.offset, 1e20)
 }

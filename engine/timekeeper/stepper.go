@@ -57,7 +57,7 @@ func (st *stepper) steps(s *settings, now timebase.Local, v view) bool {
 	if st.resumed && !s.StepToReference {
 		needed = s.Nodes // a member that has not restarted does not vote
 	}
-	if !st.voting || st.stepped.recent(2*s.fewExchanges, now) || 1+v.flagged(WantsLeap) < needed {
+	if !st.voting || st.stepped.recent(2*s.fewExchanges, now) || 1+v.flagged(WantsStep) < needed {
 		return false
 	}
 	st.aligned = true

@@ -25,7 +25,7 @@ func (s *survey) begin(at int64, offset, rate, rateRange float64) {
 	s.count, s.from, s.offset, s.rate, s.rateRange = [2]uint8{}, at, offset, rate, rateRange
 }
 
-func (s *survey) sound() bool {
+func (s *survey) valid() bool {
 	return inRange(s.from) && within(s.offset, 1e16) && within(s.rate, 1e8) && between(s.rateRange, 1, 1e8)
 }
 

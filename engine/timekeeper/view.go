@@ -9,16 +9,16 @@ import (
 // selects among them so that f liars can choose nothing that a correct clock
 // does not vouch for.
 type view struct {
-	clocks         []sighting
+	clocks         []candidate
 	faults, quorum int
 	scratch        []float64 // with room for every node
 }
 
-func (v view) own() *sighting    { return &v.clocks[0] }
-func (v view) peers() []sighting { return v.clocks[1:] }
-func (v view) quorate() bool     { return len(v.clocks) >= v.quorum }
+func (v view) own() *candidate    { return &v.clocks[0] }
+func (v view) peers() []candidate { return v.clocks[1:] }
+func (v view) quorate() bool      { return len(v.clocks) >= v.quorum }
 
-func (v view) count(test func(*sighting) bool) (n int) {
+func (v view) count(test func(*candidate) bool) (n int) {
 	for i := range v.clocks {
 		if test(&v.clocks[i]) {
 			n++
@@ -29,7 +29,7 @@ func (v view) count(test func(*sighting) bool) (n int) {
 
 // flagged counts the clocks whose frames have a flag.
 func (v view) flagged(flag Flags) int {
-	return v.count(func(s *sighting) bool { return s.flags&flag != 0 })
+	return v.count(func(c *candidate) bool { return c.flags&flag != 0 })
 }
 
 // without drops the peers that have a flag. It reorders those of v.
@@ -45,11 +45,11 @@ func (v view) without(flag Flags) view {
 
 // beyond counts the clocks that are proven to be further than distance from ours.
 func (v view) beyond(distance float64) int {
-	return v.count(func(s *sighting) bool { return math.Abs(s.offset)-s.error > distance })
+	return v.count(func(c *candidate) bool { return math.Abs(c.offset)-c.error > distance })
 }
 
 // sorted returns one value of each sighting, in order. The next call overwrites it.
-func (v view) sorted(value func(*sighting) float64) []float64 {
+func (v view) sorted(value func(*candidate) float64) []float64 {
 	values := v.scratch[:len(v.clocks)]
 	for i := range v.clocks {
 		values[i] = value(&v.clocks[i])
@@ -62,19 +62,19 @@ func (v view) sorted(value func(*sighting) float64) []float64 {
 
 // trimmed drops the f lowest and f highest values, and returns the ends of the
 // rest: both lie between correct values.
-func (v view) trimmed(value func(*sighting) float64) (low, high float64) {
+func (v view) trimmed(value func(*candidate) float64) (low, high float64) {
 	values := v.sorted(value)
 	return values[v.faults], values[len(values)-1-v.faults]
 }
 
-func (v view) midpoint(value func(*sighting) float64) float64 {
+func (v view) midpoint(value func(*candidate) float64) float64 {
 	low, high := v.trimmed(value)
 	return (low + high) / 2
 }
 
 // ofQuorum is the least value that n−f nodes stay within, which no liar can
 // raise above the correct nodes' largest.
-func (v view) ofQuorum(value func(*sighting) float64) float64 { return v.sorted(value)[v.quorum-1] }
+func (v view) ofQuorum(value func(*candidate) float64) float64 { return v.sorted(value)[v.quorum-1] }
 
 // tolerance is how far, in standard deviations, a value may lie outside the
 // trimmed range and still count in full, where there is one liar. More would
@@ -86,7 +86,7 @@ const tolerance, softwareTolerance = 2.5, 0.75
 // halves any real distance as that does. When every node steers to the mean of
 // its offsets, the errors of the single paths average out around the loops,
 // though nobody reports on any path but its own.
-func (v view) mean(value, noise func(*sighting) float64) float64 {
+func (v view) mean(value, noise func(*candidate) float64) float64 {
 	// A liar can make its own path seem as good or as bad as it likes.
 	noises := v.sorted(noise)
 	least, most := noises[min(v.faults+1, len(noises)-1)]+1e-9, noises[v.quorum-1]
@@ -97,9 +97,9 @@ func (v view) mean(value, noise func(*sighting) float64) float64 {
 	}
 	var sum, weights float64
 	for i := range v.clocks {
-		s := &v.clocks[i]
-		deviation := max(noise(s), least)
-		x, reach := value(s), deviations*min(deviation, most)
+		c := &v.clocks[i]
+		deviation := max(noise(c), least)
+		x, reach := value(c), deviations*min(deviation, most)
 		kept := min(max(x, low-reach), high+reach)
 		weight := 1 / (deviation * deviation)
 		sum, weights = sum+weight*kept, weights+weight

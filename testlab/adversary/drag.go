@@ -36,8 +36,8 @@ func (g *dragger) SayTimed(_ timebase.Local, to int, body []byte) []byte {
 	b.BasePPB += sign * g.ppb
 	b.Lead += time.Duration(sign) * g.ahead
 	b.FlywheelPPB += sign * g.ppb
-	// It is always content to go further, and denies that all are being pulled.
-	b.StrainPPB, b.Pull = -sign*1e6, -time.Duration(sign)*g.ahead
+	// It is always content to go further, and denies that all find the same offset.
+	b.DetuningPPB, b.MeanOffset = -sign*1e6, -time.Duration(sign)*g.ahead
 	return g.seal()
 }
 

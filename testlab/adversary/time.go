@@ -66,7 +66,7 @@ func (r *falseReference) SayTimed(now timebase.Local, to int, body []byte) []byt
 	if b.Flags&timekeeper.HasReference == 0 {
 		b.ReferencePPB = b.BasePPB
 	}
-	b.Flags |= timekeeper.HasReference | timekeeper.WantsLeap
+	b.Flags |= timekeeper.HasReference | timekeeper.WantsStep
 	ramp, twoFaced := r.plot.Seed%2 == 1, r.plot.Seed%4 >= 2
 	sign := signOf(r.draw%2 == 0)
 	if twoFaced {
@@ -115,9 +115,9 @@ func (t *timeBabbler) SayTimed(_ timebase.Local, _ int, body []byte) []byte {
 	case 8:
 		b.ReferenceOffset, b.Gap = time.Duration(noise), time.Duration(noise)
 	case 9:
-		b.Lead, b.FlywheelPPB, b.StrainPPB = time.Duration(noise), float64(noise), float64(noise)
+		b.Lead, b.FlywheelPPB, b.DetuningPPB = time.Duration(noise), float64(noise), float64(noise)
 	case 10:
-		b.Grant, b.Bound, b.Pull = time.Duration(noise), time.Duration(noise), time.Duration(noise)
+		b.Grant, b.Bound, b.MeanOffset = time.Duration(noise), time.Duration(noise), time.Duration(noise)
 	default:
 		b.Clock += timebase.PHC(noise)
 	}

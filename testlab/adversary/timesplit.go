@@ -88,7 +88,7 @@ func (s *splitter) SayTimed(now timebase.Local, to int, body []byte) []byte {
 		b.Clock += timebase.PHC(sign * 10 * math.Pow(1e4, size))
 		b.BasePPB += sign * 3 * math.Pow(1e3, size)
 		b.Lead, b.FlywheelPPB = time.Duration(sign)*time.Millisecond, b.FlywheelPPB+sign*1e3
-		b.Pull = -time.Duration(sign) * time.Millisecond
+		b.MeanOffset = -time.Duration(sign) * time.Millisecond
 	case wrongSpeed:
 		b.Clock += timebase.PHC(sign * 20e3)
 		b.BasePPB += sign * 50e3

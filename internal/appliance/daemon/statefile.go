@@ -43,7 +43,7 @@ func (n *node) loadState() (saved state.State, ok bool) {
 		return state.State{}, false
 	}
 	// Promises hold whatever has become of the clock.
-	promised := timekeeper.Checkpoint{Promised: saved.Checkpoint.Promised, Calm: saved.Checkpoint.Calm}
+	promised := timekeeper.Checkpoint{Promised: saved.Checkpoint.Promised, Anchored: saved.Checkpoint.Anchored}
 	if epoch := localEpoch(); epoch == "" || saved.Epoch == "" {
 		saved.Checkpoint = promised
 	} else if saved.Epoch != epoch {

@@ -62,7 +62,7 @@ func peerWarnings(peers []status.Peer) (warnings []string) {
 }
 
 func clockWarnings(clock timekeeper.Status) (warnings []string) {
-	if clock.Unsteady {
+	if clock.Unstable {
 		warnings = append(warnings, "the oscillator moves more than its kind in the cluster file allows, and is taken for a crystal; shield it from draughts, or correct the file")
 	}
 	if clock.Waiting > 0 {

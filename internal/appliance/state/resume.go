@@ -13,7 +13,7 @@ import (
 // resume is a checkpoint as the file has it.
 type resume struct {
 	PromisedNS    int64   `toml:"promised_ns"`
-	Calm          bool    `toml:"calm"`
+	Anchored      bool    `toml:"anchored"`
 	Epoch         string  `toml:"epoch"`
 	HasTime       bool    `toml:"has_time"`
 	LocalNS       int64   `toml:"local_ns"`
@@ -32,7 +32,7 @@ func resumeOf(s State) *resume {
 		return nil
 	}
 	r := &resume{
-		PromisedNS: int64(c.Promised), Calm: c.Calm, Epoch: s.Epoch, HasTime: c.HasTime, LocalNS: int64(c.At), ClockNS: int64(c.Time), RatePPB: c.RatePPB,
+		PromisedNS: int64(c.Promised), Anchored: c.Anchored, Epoch: s.Epoch, HasTime: c.HasTime, LocalNS: int64(c.At), ClockNS: int64(c.Time), RatePPB: c.RatePPB,
 		Following: c.Following, FlywheelPPB: c.FlywheelPPB, CalibratedPPB: c.CalibratedPPB, LearntNS: int64(c.Learnt),
 	}
 	r.Checksum = r.checksum()
@@ -41,13 +41,13 @@ func resumeOf(s State) *resume {
 
 func (r *resume) checkpoint() timekeeper.Checkpoint {
 	return timekeeper.Checkpoint{
-		Promised: time.Duration(r.PromisedNS), Calm: r.Calm, HasTime: r.HasTime, At: timebase.Local(r.LocalNS), Time: timebase.PHC(r.ClockNS), RatePPB: r.RatePPB,
+		Promised: time.Duration(r.PromisedNS), Anchored: r.Anchored, HasTime: r.HasTime, At: timebase.Local(r.LocalNS), Time: timebase.PHC(r.ClockNS), RatePPB: r.RatePPB,
 		Following: r.Following, FlywheelPPB: r.FlywheelPPB, CalibratedPPB: r.CalibratedPPB, Learnt: time.Duration(r.LearntNS),
 	}
 }
 
 func (r *resume) checksum() string {
 	return fmt.Sprintf("%08x", crc32.ChecksumIEEE(fmt.Appendf(nil, "%d %t %q %t %d %d %016x %t %016x %016x %d",
-		r.PromisedNS, r.Calm, r.Epoch, r.HasTime, r.LocalNS, r.ClockNS, math.Float64bits(r.RatePPB),
+		r.PromisedNS, r.Anchored, r.Epoch, r.HasTime, r.LocalNS, r.ClockNS, math.Float64bits(r.RatePPB),
 		r.Following, math.Float64bits(r.FlywheelPPB), math.Float64bits(r.CalibratedPPB), r.LearntNS)))
 }

@@ -89,7 +89,7 @@ func TestAReaderNeverSeesHalfASave(t *testing.T) {
 }
 
 var resumable = State{Clock: learnt.Clock, FrequencyPPB: learnt.FrequencyPPB, Epoch: "c0ffee", Checkpoint: timekeeper.Checkpoint{
-	Promised: time.Minute, Calm: true, HasTime: true, At: 5e9, Time: 1_800_000_000_123_456_789, RatePPB: 0.1, Following: true,
+	Promised: time.Minute, Anchored: true, HasTime: true, At: 5e9, Time: 1_800_000_000_123_456_789, RatePPB: 0.1, Following: true,
 	FlywheelPPB: -12345.5, CalibratedPPB: -12340.25, Learnt: time.Hour,
 }}
 

@@ -14,7 +14,7 @@ func scatter(c *cluster, offsets ...time.Duration) {
 		m := c.members[i]
 		m.k.enter(m.local(), Acquiring, "")
 		m.k.apply(m.local(), correction{shift: float64(by), base: m.k.clock.base})
-		m.k.reseal()
+		m.k.updateChecksum()
 	}
 }
 
@@ -22,11 +22,11 @@ func scatter(c *cluster, offsets ...time.Duration) {
 func holdStill(c *cluster, span time.Duration) {
 	for end := c.now + span; c.now < end; c.runUnchecked(20*time.Millisecond, nil) {
 		for _, m := range c.members {
-			m.k.meeting.hush.start(m.local())
+			m.k.joiner.holdOff.start(m.local())
 		}
 	}
 	for _, m := range c.members {
-		m.k.meeting.hush = stopwatch{}
+		m.k.joiner.holdOff = stopwatch{}
 	}
 }
 

@@ -33,15 +33,15 @@ func AppendFlag(dst []byte, isApart bool) []byte {
 	return append(dst, flagMessage, byte(together))
 }
 
-// meeting decides the moves that bring clocks together from afar: join and reset.
-type meeting struct {
+// joiner decides the moves that bring clocks together from afar: join and reset.
+type joiner struct {
 	standing flag
 	// newcomer is set until the node has had time to look for the cluster.
 	newcomer bool
-	// sighted runs while a quorum is in view, and steady while together.
-	sighted, steady stopwatch
-	// hush runs after a move that all make at once, until the peers have told of theirs.
-	hush stopwatch
+	// quorate runs while a quorum is in view, and steady while together.
+	quorate, steady stopwatch
+	// holdOff runs after a move that all make at once, until the peers have told of theirs.
+	holdOff stopwatch
 
 	// At the current run's first tick, free-running time read readAt, and the
 	// clocks in view lay between earliest and latest.
@@ -54,39 +54,39 @@ func stand(s *settings, v view) flag {
 	switch {
 	case v.beyond(s.window) > v.faults:
 		return apart
-	case claimsBound(v.own()) || v.count(func(c *sighting) bool { return c.error <= s.window/2 }) >= v.quorum:
+	case claimsBound(v.own()) || v.count(func(c *candidate) bool { return c.error <= s.window/2 }) >= v.quorum:
 		return together
 	default:
 		return unsure
 	}
 }
 
-func (m *meeting) takeStand(s *settings, now timebase.Local, v view) {
-	m.standing = stand(s, v)
-	m.sighted.keep(v.quorate(), now)
-	m.steady.keep(m.standing == together, now)
-	if claimsBound(v.own()) || m.sighted.past(2*s.fewExchanges, now) {
-		m.newcomer = false
+func (j *joiner) takeStand(s *settings, now timebase.Local, v view) {
+	j.standing = stand(s, v)
+	j.quorate.keep(v.quorate(), now)
+	j.steady.keep(j.standing == together, now)
+	if claimsBound(v.own()) || j.quorate.past(2*s.fewExchanges, now) {
+		j.newcomer = false
 	}
 }
 
-func (m *meeting) hushed(s *settings, now timebase.Local) bool {
-	return m.hush.recent(s.fewExchanges, now)
+func (j *joiner) holdingOff(s *settings, now timebase.Local) bool {
+	return j.holdOff.recent(s.fewExchanges, now)
 }
 
 // moved is for a move that everybody makes at once.
-func (m *meeting) moved(now timebase.Local) {
-	m.hush.start(now)
-	m.steady = stopwatch{}
+func (j *joiner) moved(now timebase.Local) {
+	j.holdOff.start(now)
+	j.steady = stopwatch{}
 }
 
 // joinEarly joins by the flags in the timed frames, which needs no beat. A liar
 // can defeat it, but not mislead it.
-func (m *meeting) joinEarly(s *settings, v view) (shift float64, ok bool) {
+func (j *joiner) joinEarly(s *settings, v view) (shift float64, ok bool) {
 	switch {
-	case m.standing == apart:
-		return join(s, v, func(c *sighting) bool { return c.flags&Together != 0 })
-	case m.newcomer && v.faults == 0:
+	case j.standing == apart:
+		return join(s, v, func(c *candidate) bool { return c.flags&Together != 0 })
+	case j.newcomer && v.faults == 0:
 		// Nothing is trimmed, so a newcomer would pull the others halfway.
 		return join(s, v, claimsBound)
 	default:
@@ -96,7 +96,7 @@ func (m *meeting) joinEarly(s *settings, v view) (shift float64, ok bool) {
 
 // join finds more than f vouching peers that agree, if there are such. One of
 // them is correct, so the move ends near a correct clock.
-func join(s *settings, v view, vouches func(*sighting) bool) (shift float64, ok bool) {
+func join(s *settings, v view, vouches func(*candidate) bool) (shift float64, ok bool) {
 	offsets, peers := v.scratch[:0], v.peers()
 	for i := range peers {
 		if vouches(&peers[i]) && peers[i].error <= s.window/2 {
@@ -124,21 +124,21 @@ func join(s *settings, v view, vouches func(*sighting) bool) (shift float64, ok 
 }
 
 // read notes the clocks at a run's first tick, when ours shows reading.
-func (m *meeting) read(v view, free timebase.Free, reading timebase.PHC) {
+func (j *joiner) read(v view, free timebase.Free, reading timebase.PHC) {
 	offsets := v.sorted(offsetOf)
-	m.hasReading, m.readAt = true, free
-	m.earliest, m.latest = float64(reading)+offsets[0], float64(reading)+offsets[len(offsets)-1]
+	j.hasReading, j.readAt = true, free
+	j.earliest, j.latest = float64(reading)+offsets[0], float64(reading)+offsets[len(offsets)-1]
 }
 
 // reset returns the clock that the riders agreed on, unless there is no call for it.
-func (m *meeting) reset(s *settings, v view, value int64) (agreed line, ok bool) {
+func (j *joiner) reset(s *settings, v view, value int64) (agreed line, ok bool) {
 	// A run that began before the beat was in step can decide anything.
-	if !inRange(value) || !between(float64(value), m.earliest-s.window, m.latest+s.window) {
+	if !inRange(value) || !between(float64(value), j.earliest-s.window, j.latest+s.window) {
 		return line{}, false
 	}
 	// The clocks may have met while the riders were under way.
 	if v.quorate() && v.ofQuorum(distanceOf) <= s.window {
 		return line{}, false
 	}
-	return line{at: m.readAt, reading: timebase.PHC(value), rate: v.own().base}, true
+	return line{at: j.readAt, reading: timebase.PHC(value), rate: v.own().base}, true
 }
