@@ -134,7 +134,7 @@ func (s *stamper) check(carrier bool) (problems []string) {
 		problems = append(problems, fmt.Sprintf("the XDP program cannot be told where timed frames go: %v; restart the node", err))
 	}
 	if !s.hardware() {
-		problems = append(problems, s.missing()+", so software stamps are in use; see docs/design/link.md")
+		problems = append(problems, s.missing()+", so software stamps are in use; see docs/manual/network.md")
 	}
 	return problems
 }
