@@ -60,7 +60,7 @@ stage() {
 
 	install -D -m 0644 -t "$to/share/pulseapp" packaging/pulseapp.toml packaging/prometheus/alerts.yml packaging/grafana/dashboard.json
 	install -D -m 0644 -t "$to/share/pulseapp/dropins" packaging/dropins/*.conf
-	find README.md docs -type f | while read -r file; do
+	find README.md docs -type f ! -name '*.go' | while read -r file; do
 		install -D -m 0644 "$file" "$to/share/doc/pulseapp/$file"
 	done
 }
