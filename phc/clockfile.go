@@ -31,10 +31,9 @@ func (j *journal) begin(oscillator Oscillator, offset time.Duration) {
 	j.header = header{Magic: fileMagic, Version: fileVersion, Boot: bootID(), Oscillator: oscillator}
 }
 
-// bootID is all zeros where /proc is hidden.
+// bootID is the boot's name as the file's format holds it: the text itself, padded with zeros.
 func bootID() (id [40]byte) {
-	text, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	copy(id[:], text)
+	copy(id[:], hostclock.BootID())
 	return id
 }
 

@@ -3,9 +3,10 @@ package phc
 import (
 	"encoding/binary"
 	"errors"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pulseapp/pulseapp/internal/base/ethtool"
 )
 
 // WentDown reads the kernel's notices, since an interface can go down and up between two looks.
@@ -83,7 +84,7 @@ func (k *linux) Statistic(iface, name string) (uint64, bool) {
 	names, values := &k.statistics.names, &k.statistics.values
 	names.command, names.set, names.count = unix.ETHTOOL_GSTRINGS, statisticsSet, 0
 	values.command, values.count = unix.ETHTOOL_GSTATS, 0
-	if !k.ethtool(iface, unsafe.Pointer(names)) || !k.ethtool(iface, unsafe.Pointer(values)) || names.count != values.count {
+	if ethtool.Ioctl(k.socket, iface, names) != nil || ethtool.Ioctl(k.socket, iface, values) != nil || names.count != values.count {
 		return 0, false
 	}
 	for i := range names.list[:names.count] {
@@ -92,15 +93,4 @@ func (k *linux) Statistic(iface, name string) (uint64, bool) {
 		}
 	}
 	return 0, false
-}
-
-func (k *linux) ethtool(iface string, data unsafe.Pointer) bool {
-	request := struct {
-		name [unix.IFNAMSIZ]byte
-		data unsafe.Pointer
-		_    [16]byte
-	}{data: data}
-	copy(request.name[:unix.IFNAMSIZ-1], iface)
-	_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(k.socket), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
-	return errno == 0
 }

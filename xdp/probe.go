@@ -5,12 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"unsafe"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/pulseapp/pulseapp/internal/base/ethtool"
 	"github.com/pulseapp/pulseapp/internal/base/frame"
 )
 
@@ -94,13 +94,7 @@ func receiveQueues(fd int, name string) int {
 		_                       [4]uint32 // the maxima
 		rx, tx, other, combined uint32
 	}{command: unix.ETHTOOL_GCHANNELS}
-	request := struct {
-		name [unix.IFNAMSIZ]byte
-		data unsafe.Pointer
-		_    [24]byte
-	}{data: unsafe.Pointer(&channels)}
-	copy(request.name[:], name)
-	_, _, _ = unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request)))
+	_ = ethtool.Ioctl(fd, name, &channels)
 	return max(int(channels.rx+channels.combined), 1)
 }
 

@@ -4,14 +4,14 @@
 package debs
 
 import (
-	"bytes"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pulseapp/pulseapp/testlab/internal/checkout"
 )
 
 // programs gives each program's package and its place there.
@@ -43,8 +43,12 @@ func Command(program string, args ...string) (*exec.Cmd, error) {
 }
 
 func unpack(pkg string) (string, error) {
-	cache, err := cacheDir()
+	top, err := checkout.Root()
 	if err != nil {
+		return "", err
+	}
+	cache := filepath.Join(top, ".cache", "debs")
+	if err := os.MkdirAll(cache, 0o755); err != nil {
 		return "", err
 	}
 	// Test binaries run side by side, and each may want the same package.
@@ -66,43 +70,15 @@ func unpack(pkg string) (string, error) {
 		return "", err
 	}
 	defer os.RemoveAll(scratch)
-	if err := run(scratch, "apt-get", "download", pkg); err != nil {
+	if err := checkout.Run(scratch, "apt-get", "download", pkg); err != nil {
 		return "", fmt.Errorf("%w; run `apt-get update`", err)
 	}
 	files, _ := filepath.Glob(filepath.Join(scratch, "*.deb"))
 	if len(files) != 1 {
 		return "", fmt.Errorf("apt-get left %d packages, not one", len(files))
 	}
-	if err := run(scratch, "dpkg", "-x", files[0], "root"); err != nil {
+	if err := checkout.Run(scratch, "dpkg", "-x", files[0], "root"); err != nil {
 		return "", err
 	}
 	return root, os.Rename(filepath.Join(scratch, "root"), root)
-}
-
-// cacheDir is .cache/debs in the checkout that holds the working directory.
-func cacheDir() (string, error) {
-	dir, err := os.Getwd()
-	if err != nil {
-		return "", err
-	}
-	for {
-		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
-			cache := filepath.Join(dir, ".cache", "debs")
-			return cache, os.MkdirAll(cache, 0o755)
-		}
-		parent := filepath.Dir(dir)
-		if parent == dir {
-			return "", errors.New("no go.mod above the working directory; run this inside the checkout")
-		}
-		dir = parent
-	}
-}
-
-func run(dir, name string, args ...string) error {
-	cmd := exec.Command(name, args...)
-	cmd.Dir = dir
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("%s: %w: %s", name, err, bytes.Join(bytes.Fields(output), []byte(" ")))
-	}
-	return nil
 }

@@ -6,9 +6,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strings"
 	"sync"
 	"testing"
+
+	"github.com/pulseapp/pulseapp/testlab/internal/checkout"
 )
 
 var building sync.Mutex
@@ -21,18 +22,17 @@ func Release(t testing.TB, commit string) string {
 	Binary(t)
 	building.Lock()
 	defer building.Unlock()
-	module, err := exec.Command("go", "env", "GOMOD").Output()
+	root, err := checkout.Root()
 	if err != nil {
 		t.Fatalf("cannot find the checkout: %v", err)
 	}
-	root := filepath.Dir(strings.TrimSpace(string(module)))
 	path := filepath.Join(root, ".cache", "releases", commit, "pulseapp")
 	if _, err := os.Stat(path); err == nil {
 		return path
 	}
 	// Under sudo the checkout is another user's.
 	git := func(args ...string) error {
-		return run(root, "git", append([]string{"-c", "safe.directory=" + root}, args...)...)
+		return checkout.Run(root, "git", append([]string{"-c", "safe.directory=" + root}, args...)...)
 	}
 	var exit *exec.ExitError
 	_, noClone := os.Stat(filepath.Join(root, ".git"))
@@ -42,10 +42,10 @@ func Release(t testing.TB, commit string) string {
 	// The program gets its name only once it is whole.
 	source, unfinished := t.TempDir(), fmt.Sprint(path, ".", os.Getpid())
 	if err = git("archive", "-o", filepath.Join(source, "source.tar"), commit); err == nil {
-		err = run(source, "tar", "xf", "source.tar")
+		err = checkout.Run(source, "tar", "xf", "source.tar")
 	}
 	if err == nil {
-		err = run(source, "go", "build", "-trimpath", "-buildvcs=false", "-o", unfinished, "./cmd/pulseapp")
+		err = checkout.Run(source, "go", "build", "-trimpath", "-buildvcs=false", "-o", unfinished, "./cmd/pulseapp")
 	}
 	if err == nil {
 		err = os.Rename(unfinished, path)
@@ -54,13 +54,4 @@ func Release(t testing.TB, commit string) string {
 		t.Fatalf("cannot build release %.7s: %v", commit, err)
 	}
 	return path
-}
-
-func run(dir, name string, args ...string) error {
-	cmd := exec.Command(name, args...)
-	cmd.Dir = dir
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("%s: %w\n%s", name, err, output)
-	}
-	return nil
 }
