@@ -8,9 +8,10 @@ export GOFLAGS := $(shell PATH="$(PATH)" go env GOFLAGS) -trimpath
 
 TAGS     := bench,guest,packaging,soak
 LINT     := .cache/bin/golangci-lint
+APIDIFF  := .cache/bin/apidiff
 FUZZTIME ?= 10m
 
-.PHONY: build demo test lint soak lab-soak guest-test bench figures fuzz generate package package-test install clean help
+.PHONY: build demo test test-short lint api soak lab-soak guest-test bench figures fuzz generate package package-test install clean help
 
 build: ## build bin/pulseapp
 	go build -o bin/pulseapp ./cmd/pulseapp
@@ -24,13 +25,23 @@ test: ## all the quick tests; without root, those that need it are skipped
 	go test $$(go list ./... | grep -vxF "$$(go list $(LIVE))")
 	go test -count=1 $(LIVE)
 
+test-short: ## every package in under a minute: long cases shrink or are skipped
+	go test -short ./...
+
 lint: $(LINT) ## type checks and golangci-lint, tests included
 	go build ./...
 	go vet -tags $(TAGS) ./...
 	$(LINT) run
+	.ci/import-rules $(LINT)
 
 $(LINT):
 	GOBIN=$(CURDIR)/$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+api: $(APIDIFF) ## check that the Go API of the release is kept
+	.ci/api $(APIDIFF)
+
+$(APIDIFF):
+	GOBIN=$(CURDIR)/$(@D) go install golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 
 soak: ## tens of thousands of simulated runs
 	go test -tags soak -count=1 -timeout 3h -v -run Soak ./testlab/sim

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
@@ -38,6 +39,20 @@ func need(t *testing.T, program string) {
 	}
 }
 
+// lostFiles returns what the .deb of release 496f1bb held and root lacks. The
+// list leaves out docs/, whose pages may move.
+func lostFiles(t *testing.T, root string) []string {
+	t.Helper()
+	list, err := os.ReadFile("testdata/released-files.txt")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return slices.DeleteFunc(strings.Fields(string(list)), func(file string) bool {
+		_, err := os.Stat(filepath.Join(root, file))
+		return err == nil
+	})
+}
+
 func TestTheDeb(t *testing.T) {
 	need(t, "dpkg-deb")
 	dir := t.TempDir()
@@ -62,6 +77,15 @@ func TestTheDeb(t *testing.T) {
 			t.Error("the binary needs a dynamic loader")
 		}
 		says(t, "root/usr/bin/pulseapp version", "pulseapp 1.2.3 ")
+	})
+	t.Run("has every file of the release", func(t *testing.T) {
+		if lost := lostFiles(t, filepath.Join(dir, "root")); len(lost) > 0 {
+			t.Errorf("lost: %q", lost)
+		}
+		shell(t, dir, "cp -al root control; rm control/usr/share/pulseapp/alerts.yml")
+		if lost := lostFiles(t, filepath.Join(dir, "control")); !slices.Contains(lost, "usr/share/pulseapp/alerts.yml") {
+			t.Errorf("without alerts.yml, the lost files are said to be %q", lost)
+		}
 	})
 	t.Run("has a manual page and completion", func(t *testing.T) {
 		need(t, "man")
