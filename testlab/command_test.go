@@ -144,6 +144,7 @@ func TestAnUnevenWireShowsAsSkewInsideTheBound(t *testing.T) {
 }
 
 func TestTheLabRefusesWhatItCannotRun(t *testing.T) {
+	labtest.KeepInShort(t)
 	t.Parallel()
 	for _, tc := range []struct {
 		args, want []string

@@ -25,6 +25,7 @@ import (
 const nobody = 65534
 
 func TestACleanStopLeavesNothingAndAKillIsTakenOver(t *testing.T) {
+	labtest.KeepInShort(t)
 	t.Parallel()
 	c := labtest.Start(t, scenario.New(4), 1, testlab.Options{Transport: "xdp"})
 	n := c.Nodes[1]
@@ -151,6 +152,7 @@ func ask(t *testing.T, n *testlab.Node) status.Node {
 }
 
 func TestANodeThatCannotStartSaysWhy(t *testing.T) {
+	labtest.KeepInShort(t)
 	t.Parallel()
 	s := scenario.New(4)
 	_, err := testlab.Start(s.Resolve(1), testlab.Options{Binary: labtest.Binary(t), Prepare: func(n *testlab.Node) error {

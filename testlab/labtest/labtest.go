@@ -49,10 +49,20 @@ var build = sync.OnceValues(func() (string, error) {
 	return path, nil
 })
 
+// keptInShort holds the tests that have called KeepInShort.
+var keptInShort sync.Map
+
+// KeepInShort lets a test use the lab under -short. Such a test takes a few
+// seconds, and passes while other packages' tests take the processors.
+func KeepInShort(t testing.TB) { keptInShort.Store(t, true) }
+
 // Binary returns the program: the one that $PULSEAPP names, or else a new
-// build. It skips the test if the lab lacks its privileges.
+// build. It skips the test if the lab lacks its privileges, and under -short.
 func Binary(t testing.TB) string {
 	t.Helper()
+	if _, kept := keptInShort.Load(t); testing.Short() && !kept {
+		t.Skip("-short: the lab runs in real time")
+	}
 	if err := segment.Check(); err != nil {
 		t.Skip(err)
 	}

@@ -106,6 +106,7 @@ func holdsBeat(t *testing.T, s scenario.Scenario, seed uint64, runs, beats int) 
 }
 
 func TestBeatRecoversFromAnyState(t *testing.T) {
+	sim.Long(t)
 	// One cell in so many, which the soak has all of.
 	for nodes, stride := range map[int]int{4: 1, 5: 2, 7: 4, 10: 11, 13: 23, 31: 36} {
 		for i, cell := range beatCells(nodes) {
@@ -126,6 +127,7 @@ func TestBeatStartsColdWithin150d(t *testing.T) {
 }
 
 func TestBeatMedianRecoveryIsWithin1500d(t *testing.T) {
+	sim.Long(t)
 	for _, attack := range beatAttacks {
 		if attack == "spoiler" {
 			continue

@@ -32,6 +32,7 @@ func keepsStep(t *testing.T, kind consensus.Kind, cell beatCell, beats int) {
 
 // The stretches outlast the slower block's period, so resync pulses fall into them.
 func TestConsensusKeepsStepOnceItHasIt(t *testing.T) {
+	sim.Long(t)
 	for _, kind := range consensusKinds {
 		for _, attack := range []string{"babble", "two-faced", "rushing", "spoiler"} {
 			keepsStep(t, kind, beatCell{4, attack, 2000, false}, 60)
@@ -62,6 +63,7 @@ func recoversAtRandom(t *testing.T, cell beatCell, seed uint64, runs int) (tally
 }
 
 func TestConsensusRandomisedRecoversFromAnyState(t *testing.T) {
+	sim.Long(t)
 	// One cell in so many, which the soak has all of.
 	for nodes, stride := range map[int]int{4: 1, 7: 5} {
 		for i, cell := range beatCells(nodes) {

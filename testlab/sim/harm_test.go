@@ -59,6 +59,7 @@ func TestEveryAttackHasAHarmTest(t *testing.T) {
 }
 
 func TestEveryAttackDoesHarmUnlessDefended(t *testing.T) {
+	Long(t)
 	for attack, h := range harms {
 		t.Run(attack, func(t *testing.T) {
 			t.Parallel()

@@ -56,6 +56,7 @@ func TestStepWaitsForACutOffNode(t *testing.T) {
 }
 
 func TestMajorityRestartMovesNoClock(t *testing.T) {
+	sim.Long(t)
 	s := scenario.New(4)
 	s.Duration, s.Clocks.SystemError = 660*time.Second, 300*time.Millisecond
 	s.Timeline = []scenario.Event{{At: 600 * time.Second, Action: scenario.Restart, Nodes: []int{0, 1, 2}}}
@@ -73,6 +74,7 @@ func TestMajorityRestartMovesNoClock(t *testing.T) {
 }
 
 func TestSwitchRebootStopsOnlyPinsThatCannotHoldOver(t *testing.T) {
+	sim.Long(t)
 	for kind, lasts := range map[timekeeper.Oscillator]time.Duration{timekeeper.Crystal: 15 * time.Second, timekeeper.OCXO: 179 * time.Second} {
 		s := withReferences(4, "")
 		s.Clocks.Use(scenario.ModelOf(kind))
@@ -89,6 +91,7 @@ func TestSwitchRebootStopsOnlyPinsThatCannotHoldOver(t *testing.T) {
 }
 
 func TestLosingAMemberChangesNoRate(t *testing.T) {
+	sim.Long(t)
 	for _, asymmetry := range []time.Duration{0, 400} {
 		s := farApart(scenario.New(4))
 		s.Duration, s.Link.Asymmetry, s.Timeline = 700*time.Second, asymmetry, []scenario.Event{cutOff(0, 300*time.Second, 0)}
@@ -101,6 +104,7 @@ func TestLosingAMemberChangesNoRate(t *testing.T) {
 }
 
 func TestOCXOsThatLoseAMemberKeepTheirRate(t *testing.T) {
+	sim.Long(t)
 	t.Parallel()
 	s := ocxos(4, "")
 	s.Duration, s.Limits = 25*time.Minute, scenario.Limits{}
@@ -143,12 +147,14 @@ func ocxos(nodes int, attack string) scenario.Scenario {
 }
 
 func TestOCXOsHoldTwoHoursAgainstDrag(t *testing.T) {
+	sim.Long(t)
 	t.Parallel()
 	outlivesGNSS(t, ocxos(4, "drag"), 2*time.Hour, 1)
 }
 
 // These oscillators are as good, but are not declared so.
 func TestGoodCrystalsHoldAnHourWithoutGNSS(t *testing.T) {
+	sim.Long(t)
 	turning := func(attack string) func(*scenario.Scenario) {
 		return func(s *scenario.Scenario) {
 			s.Timeline = []scenario.Event{{At: time.Minute, Action: scenario.Turn, Nodes: []int{3}, Attack: attack}}
@@ -170,6 +176,7 @@ func TestGoodCrystalsHoldAnHourWithoutGNSS(t *testing.T) {
 }
 
 func TestBoundHoldsOnACutOffOscillatorInHeat(t *testing.T) {
+	sim.Long(t)
 	for kind := range timekeeper.Rubidium + 1 {
 		s := scenario.New(4)
 		s.Clocks.Use(scenario.ModelOf(kind))
@@ -245,6 +252,7 @@ func holdsOnEachRecording(t *testing.T, ocxoSpan time.Duration, runs int) {
 }
 
 func TestBoundHoldsOnRecordedOscillators(t *testing.T) {
+	sim.Long(t)
 	t.Parallel()
 	holdsOnEachRecording(t, 10*time.Minute, 1)
 }

@@ -162,9 +162,16 @@ func noWrongEdge(t *testing.T, first, runs uint64) {
 	}
 }
 
-func TestNoWrongEdgeInMayhem(t *testing.T) { noWrongEdge(t, 1, 100) }
+func TestNoWrongEdgeInMayhem(t *testing.T) {
+	runs := uint64(100)
+	if testing.Short() {
+		runs = 8 // each takes about a twentieth of a second
+	}
+	noWrongEdge(t, 1, runs)
+}
 
 func TestMayhemFindsWrongEdgesWithoutStateFiles(t *testing.T) {
+	sim.Long(t)
 	y := new(mayhemTally)
 	for first := uint64(1); y.wrong == 0; first += 20 {
 		if first > 1000 {

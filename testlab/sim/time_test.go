@@ -98,6 +98,7 @@ func isPrecise(t *testing.T, s scenario.Scenario, runs int, span, p99 time.Durat
 }
 
 func TestTimeIsWithin25nsUnderEveryAttack(t *testing.T) {
+	sim.Long(t)
 	for _, attack := range adversary.Names() {
 		isPrecise(t, underAttack(4, attack), 1, 90*time.Second, 25*time.Nanosecond)
 	}
@@ -145,7 +146,10 @@ func meetsFromAnyState(t *testing.T, nodes, runsEach int) *timeTally {
 	return y
 }
 
-func TestTimeMeetsFromAnyState(t *testing.T) { meetsFromAnyState(t, 4, 1) }
+func TestTimeMeetsFromAnyState(t *testing.T) {
+	sim.Long(t)
+	meetsFromAnyState(t, 4, 1)
+}
 
 // meetsWithSmallD runs for just long enough to see the first edges.
 func meetsWithSmallD(t *testing.T, d time.Duration, stamps scenario.Timestamps, runs int) {
@@ -161,6 +165,7 @@ func meetsWithSmallD(t *testing.T, d time.Duration, stamps scenario.Timestamps, 
 }
 
 func TestTimeMeetsWithASmallD(t *testing.T) {
+	sim.Long(t)
 	meetsWithSmallD(t, 100*time.Microsecond, scenario.Hardware, 2)
 }
 
@@ -286,6 +291,7 @@ func resistsDrag(t *testing.T, nodes int, stamps scenario.Timestamps, seed uint6
 }
 
 func TestTimeResistsDrag(t *testing.T) {
+	sim.Long(t)
 	// In so short a run, even a cluster with no anchor would stay within the verdict's 1 ppm.
 	if rate := resistsDrag(t, 4, scenario.Software, 1, 15*time.Minute); rate < 19.85 || rate > 20.45 {
 		t.Error("the rate was dragged away")
@@ -375,12 +381,14 @@ func TestTimeLosesNoEdgeToALeapSecondOrLostReferences(t *testing.T) {
 }
 
 func TestTimeReachesReferencesThatComeLate(t *testing.T) {
+	sim.Long(t)
 	s := withReferences(4, "")
 	s.Duration, s.Timeline = 1000*time.Second, []scenario.Event{{Action: scenario.LoseReferences, For: 45 * time.Second}}
 	keepsTime(t, s, 1, 2, neverUnlocks(t))
 }
 
 func TestTimeFollowsTwoReceiversThatDifferByACable(t *testing.T) {
+	sim.Long(t)
 	s := withReferences(4, "")
 	s.References.Holders[1].Offset = 250
 	s.Duration, s.Limits.ReferenceOffset = 10*time.Minute, 250

@@ -95,6 +95,7 @@ func (g target) reaches(t *testing.T, nodes int, attack string, runs int) (figur
 }
 
 func TestTimeReachesItsTargetInEveryWorld(t *testing.T) {
+	sim.Long(t)
 	for _, g := range targets {
 		t.Run(g.name, func(t *testing.T) {
 			t.Parallel()
