@@ -25,7 +25,6 @@ import (
 const nobody = 65534
 
 func TestACleanStopLeavesNothingAndAKillIsTakenOver(t *testing.T) {
-	labtest.KeepInShort(t)
 	t.Parallel()
 	c := labtest.Start(t, scenario.New(4), 1, testlab.Options{Transport: "xdp"})
 	n := c.Nodes[1]
@@ -112,6 +111,7 @@ func unitCapabilities(t *testing.T) (bits []uintptr, mask uint64) {
 }
 
 func TestANodeRunsWithOnlyTheUnitsCapabilities(t *testing.T) {
+	labtest.KeepInShort(t)
 	t.Parallel()
 	bits, mask := unitCapabilities(t)
 	transports := []string{"xdp", "packet", "xdp", "xdp"}

@@ -52,6 +52,9 @@ func measureCoin(a *arena, by attack, liars int) (common chance, sides [2]chance
 }
 
 func TestCoinIsCommonAndFallsOnEachSide(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short: its statistics take seconds of tosses")
+	}
 	underEveryAttack(t, buildToss, measuredSizes, binaryAttacks, func(t *testing.T, a *arena, by attack) {
 		common, sides := measureCoin(a, by, a.group.Faults)
 		t.Logf("%d tosses: common %v, all 0 %v, all 1 %v", common.runs, common, sides[0], sides[1])
@@ -70,6 +73,9 @@ func TestControlOneLiarTooManyOwnsTheCoin(t *testing.T) {
 }
 
 func TestCutOffAgreesAtLeastHalfOfTheTime(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short: its statistics take seconds of tosses")
+	}
 	underEveryAttack(t, silentBuilder(FeldmanMicali), measuredSizes, binaryAttacks, func(t *testing.T, a *arena, by attack) {
 		var agreement, tossed chance
 		for range measuredRuns {

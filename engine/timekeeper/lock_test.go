@@ -82,6 +82,9 @@ func TestBoundCoversAnAsymmetricPath(t *testing.T) {
 }
 
 func TestDelaysUpToDLeaveItHonestAndStill(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short: it runs a cluster many times over")
+	}
 	delays := map[string]func(c *cluster, from, to int) time.Duration{
 		"uniform":  func(c *cluster, _, _ int) time.Duration { return time.Duration(c.random.Int64N(int64(testDelay))) },
 		"extremes": func(c *cluster, _, _ int) time.Duration { return testDelay * time.Duration(c.random.IntN(2)) },

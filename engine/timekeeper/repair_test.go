@@ -99,6 +99,9 @@ func damage(t *testing.T, hardware bool, tight time.Duration, seed uint64) {
 
 // No other node can outvote damage that all share, and the PHCs still hold the time.
 func TestDamageToAnyOneFieldOfEveryNodeLeavesTheTimeAlone(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short: it runs a cluster many times over")
+	}
 	c := lockedCluster(t, 4, true, nil)
 	fieldsOf := func(k *Keeper) []any {
 		fields := leaves(reflect.ValueOf(&k.memory).Elem())

@@ -21,6 +21,9 @@ func (st *station) queuedShare(t *testing.T, to *station) float64 {
 }
 
 func TestCrossTrafficQueuesFramesTowardsItsPortAlone(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short: it samples a queue for three seconds of real time")
+	}
 	t.Parallel()
 	s := newSegment(t)
 	a, b := newStation(t, s), newStation(t, s)

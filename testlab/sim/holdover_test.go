@@ -258,6 +258,7 @@ func TestBoundHoldsOnRecordedOscillators(t *testing.T) {
 }
 
 func TestMaxAsymmetryLetsATightLimitLock(t *testing.T) {
+	sim.Long(t)
 	s := scenario.New(4)
 	s.Duration, s.MaxAsymmetry, s.ErrorLimit = 5*time.Minute, 100, 1500
 	keepsTime(t, s, 1, 2, func(o *sim.Outcome) {

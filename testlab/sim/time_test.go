@@ -106,6 +106,7 @@ func TestTimeIsWithin25nsUnderEveryAttack(t *testing.T) {
 }
 
 func TestTimeIsWithin10nsAt256Exchanges(t *testing.T) {
+	sim.Long(t)
 	s := underAttack(4, "split-clock")
 	s.ExchangeRate = 256
 	isPrecise(t, s, 1, time.Minute, 10*time.Nanosecond)
@@ -212,7 +213,10 @@ func damagedAtBoot(t *testing.T, runs int) *timeTally {
 	return keepsTime(t, s, 1, runs, nil)
 }
 
-func TestTimeRecoversFromDamageAtBoot(t *testing.T) { damagedAtBoot(t, 12) }
+func TestTimeRecoversFromDamageAtBoot(t *testing.T) {
+	sim.Long(t)
+	damagedAtBoot(t, 12)
+}
 
 // hardships restarts each node in turn, loses one frame in twenty, and breaks d.
 func hardships(nodes int, stamps scenario.Timestamps) scenario.Scenario {
@@ -397,6 +401,7 @@ func TestTimeFollowsTwoReceiversThatDifferByACable(t *testing.T) {
 }
 
 func TestTimeStaysWithItsReferencesThroughAFanStepAndASeesaw(t *testing.T) {
+	sim.Long(t)
 	s := withReferences(4, "")
 	s.Duration, s.Limits.ReferenceOffset = 130*time.Second, 600
 	s.Timeline = []scenario.Event{{At: 100 * time.Second, Action: scenario.Heat, Degrees: 5, Over: time.Minute}}

@@ -106,11 +106,13 @@ func TestTimeReachesItsTargetInEveryWorld(t *testing.T) {
 }
 
 func TestTimeIsTunedToNoOneKindOfTraffic(t *testing.T) {
+	sim.Long(t)
 	builtIn("uneven-ports", p99, 25).withTraffic([]int{64}, 10_000).reaches(t, 4, "", 1)
 	builtIn("one-port-90", p99, 25).withTraffic([]int{64, 1500, 9000}, 100).reaches(t, 4, "", 1)
 }
 
 func TestTimeKeepsItsPrecisionThroughReroutes(t *testing.T) {
+	sim.Long(t)
 	s := scenario.New(4)
 	s.Duration, s.Ports.Load, s.Limits.SkewMax = 200*time.Second, 0.5, 60*time.Nanosecond
 	s.Timeline = []scenario.Event{

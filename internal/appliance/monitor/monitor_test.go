@@ -142,6 +142,9 @@ func TestATakenPortIsRefusedAndLeavesNoSocket(t *testing.T) {
 }
 
 func TestClientsThatNeverSpeakOrReadAreShed(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short: it waits out the timeout of five seconds")
+	}
 	t.Parallel()
 	server := httptest.NewUnstartedServer(nil)
 	server.Config, server.Listener = newWebServer(example, quiet), limit(server.Listener)

@@ -44,6 +44,9 @@ func render(t *testing.T, handler http.Handler) string {
 }
 
 func TestThePageInChromium(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short: a browser takes seconds to start")
+	}
 	t.Parallel()
 	// The node answers five times, and then dies.
 	var answers atomic.Int64

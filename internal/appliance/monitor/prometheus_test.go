@@ -19,6 +19,9 @@ const (
 
 func promtool(t *testing.T, input string, args ...string) (string, error) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short: promtool is a large download, and slow to start")
+	}
 	if _, err := exec.LookPath("apt-get"); err != nil {
 		t.Skip("promtool is unpacked from Debian's package:", err)
 	}
