@@ -6,10 +6,13 @@ run:
 
 linters:
   default: standard
-  enable: [bodyclose, copyloopvar, depguard, errorlint, misspell, nilerr, nolintlint, revive, unconvert, unparam]
+  enable: [bodyclose, copyloopvar, depguard, errorlint, misspell, mnd, nilerr, nolintlint, revive, unconvert, unparam]
   settings:
     misspell:
       ignore-rules: [behaviour]
+    mnd:
+      # Twice and half are plain arithmetic.
+      ignored-numbers: ["2"]
     nolintlint:
       require-explanation: true
       require-specific: true
@@ -57,6 +60,10 @@ linters:
             - { pkg: github.com/pulseapp/pulseapp/internal/base/scramble, desc: only tests and the lab scramble }
   exclusions:
     presets: [std-error-handling]
+    rules:
+      # Every constant in the time layer has a name, a unit and a reason.
+      - { linters: [mnd], path-except: ^engine/timekeeper/ }
+      - { linters: [mnd], path: _test\.go$ }
 
 formatters:
   enable: [gofmt, goimports]

@@ -8,20 +8,34 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
-// BodySize is the least length of a timed frame's body. A reader ignores what
-// it does not know of beyond that, so that fields can be added.
+// BodySize is the least length of a timed frame's body, in bytes. A reader ignores
+// what it does not know of beyond that, so that fields can be added.
 const BodySize = 88
 
-// termsSize is the length of the fields that HasTerms adds.
+// termsSize is the length of the fields that HasTerms adds, in bytes.
 const termsSize = 24
 
 const (
+	// bodyVersion is a body's first byte. Fields that are only added leave it as it is.
 	bodyVersion = 1
-	// maxTime bounds every time that is stored, so that the difference of two fits.
+	// maxTime, in ns, bounds every time that is stored, so that the difference of two fits.
 	maxTime = 1 << 62
 	// ppbUnit is the resolution of a rate on the wire: 32 bits then span ±8,388 ppm.
 	ppbUnit = 1.0 / 256
 )
+
+// Where each field starts, in bytes. Append writes them in this order.
+const (
+	atFlags, atSequence, atEpoch, atEchoEpoch    = 2, 4, 8, 12
+	atPrevious, atEchoSent, atEchoReceived       = 16, 24, 32
+	atInstant, atClock, atGap, atReferenceOffset = 40, 48, 56, 64
+	atBase, atSlew, atMaxSlew, atReferenceRate   = 72, 76, 80, 84
+	atLead, atFlywheel, atDetuning               = 88, 92, 96
+	atGrant, atBound, atMeanOffset               = 100, 104, 108
+)
+
+// maxRateSum, in ppb, is a little over what a body's first four rates can add up to.
+const maxRateSum = 4*math.MaxInt32*ppbUnit + 1
 
 // Flags are the yes-or-no statements in a Body.
 type Flags uint16
@@ -129,24 +143,24 @@ func (b *Body) Decode(src []byte) bool {
 	be := binary.BigEndian
 	*b = Body{State: State(src[1])}
 	number := func(at int) float64 { return float64(int32(be.Uint32(src[at:]))) }
-	b.Flags = Flags(be.Uint16(src[2:]))
-	b.Sequence = be.Uint32(src[4:])
-	b.Epoch = be.Uint32(src[8:])
-	b.EchoEpoch = be.Uint32(src[12:])
-	b.Previous = timebase.Free(be.Uint64(src[16:]))
-	b.EchoSent = timebase.Free(be.Uint64(src[24:]))
-	b.EchoReceived = timebase.Free(be.Uint64(src[32:]))
-	b.At = timebase.Free(be.Uint64(src[40:]))
-	b.Clock = timebase.PHC(be.Uint64(src[48:]))
-	b.Gap = time.Duration(be.Uint64(src[56:]))
-	b.ReferenceOffset = time.Duration(be.Uint64(src[64:]))
-	b.BasePPB, b.SlewPPB, b.MaxSlewPPB, b.ReferencePPB = number(72)*ppbUnit, number(76)*ppbUnit, number(80)*ppbUnit, number(84)*ppbUnit
+	b.Flags = Flags(be.Uint16(src[atFlags:]))
+	b.Sequence = be.Uint32(src[atSequence:])
+	b.Epoch = be.Uint32(src[atEpoch:])
+	b.EchoEpoch = be.Uint32(src[atEchoEpoch:])
+	b.Previous = timebase.Free(be.Uint64(src[atPrevious:]))
+	b.EchoSent = timebase.Free(be.Uint64(src[atEchoSent:]))
+	b.EchoReceived = timebase.Free(be.Uint64(src[atEchoReceived:]))
+	b.At = timebase.Free(be.Uint64(src[atInstant:]))
+	b.Clock = timebase.PHC(be.Uint64(src[atClock:]))
+	b.Gap = time.Duration(be.Uint64(src[atGap:]))
+	b.ReferenceOffset = time.Duration(be.Uint64(src[atReferenceOffset:]))
+	b.BasePPB, b.SlewPPB, b.MaxSlewPPB, b.ReferencePPB = number(atBase)*ppbUnit, number(atSlew)*ppbUnit, number(atMaxSlew)*ppbUnit, number(atReferenceRate)*ppbUnit
 	if len(src) < BodySize+termsSize {
 		b.Flags &^= HasTerms
 	} else if b.has(HasTerms) {
-		b.Lead, b.FlywheelPPB, b.DetuningPPB = time.Duration(number(88)), number(92)*ppbUnit, number(96)*ppbUnit
-		b.Grant, b.Bound = time.Duration(max(number(100), 0))*time.Millisecond, time.Duration(number(104))
-		b.MeanOffset = time.Duration(number(108))
+		b.Lead, b.FlywheelPPB, b.DetuningPPB = time.Duration(number(atLead)), number(atFlywheel)*ppbUnit, number(atDetuning)*ppbUnit
+		b.Grant, b.Bound = time.Duration(max(number(atGrant), 0))*time.Millisecond, time.Duration(number(atBound))
+		b.MeanOffset = time.Duration(number(atMeanOffset))
 	}
 	return b.valid()
 }
@@ -154,7 +168,7 @@ func (b *Body) Decode(src []byte) bool {
 func (b *Body) valid() bool {
 	return inRange(b.Previous) && inRange(b.EchoSent) && inRange(b.EchoReceived) && inRange(b.At) &&
 		inRange(b.Clock) && b.MaxSlewPPB >= 0 &&
-		within(math.Abs(b.BasePPB)+math.Abs(b.SlewPPB)+b.MaxSlewPPB+math.Abs(b.ReferencePPB), 4*math.MaxInt32*ppbUnit+1)
+		within(math.Abs(b.BasePPB)+math.Abs(b.SlewPPB)+b.MaxSlewPPB+math.Abs(b.ReferencePPB), maxRateSum)
 }
 
 func (b *Body) has(flags Flags) bool { return b.Flags&flags == flags }

@@ -48,19 +48,19 @@ func (p *peer) fillCandidate(free timebase.Free, reading timebase.PHC, asymmetry
 		terms:         terms{maxSlew: math.Abs(last.MaxSlewPPB), grant: longestHoldover},
 		referenceRate: compound(last.ReferencePPB, rate),
 	}
-	c.drift = math.Abs(towardZero(path.mean[driftState], 4*path.deviation(driftState)))
+	c.drift = math.Abs(towardZero(path.mean[driftState], sureDeviations*path.deviation(driftState)))
 	c.referenceOffset = c.offset + float64(last.ReferenceOffset)
 	c.age = math.Abs(seconds(int64(free) - path.at))
 	c.error, c.rateError = path.errors(c.age, float64(asymmetry), with)
 	// Between its frames, the peer may have swung its slew to the other limit.
-	c.error += best.refined + (c.terms.maxSlew+math.Abs(last.SlewPPB))*math.Abs(run)*1e-9
+	c.error += best.refined + (c.terms.maxSlew+math.Abs(last.SlewPPB))*math.Abs(run)*ppb
 	// A node of the first release has no flywheel, and is content with any rate.
 	if c.flywheel = c.base; last.has(HasTerms) {
 		c.flywheel, c.lead, c.detuning = compound(last.FlywheelPPB, rate), float64(last.Lead), last.DetuningPPB
 		c.terms.grant, c.terms.anchored, c.bound = last.Grant, last.has(Anchored), float64(last.Bound)
 		c.meanOffset = float64(last.MeanOffset)
 	}
-	return within(c.offset+c.error+c.noise+c.base+c.flywheel+c.rateError+c.rateNoise+c.detuning+c.referenceRate, 1e20)
+	return within(c.offset+c.error+c.noise+c.base+c.flywheel+c.rateError+c.rateNoise+c.detuning+c.referenceRate, saneNumber)
 }
 
 func offsetOf(c *candidate) float64    { return c.offset }

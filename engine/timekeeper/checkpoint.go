@@ -33,16 +33,21 @@ type Checkpoint struct {
 }
 
 const (
-	// A PHC that ran on is where the checkpoint expects it: within resumeSlack, and
+	// A PHC that ran on is where the checkpoint expects it: within resumeSlack ns, and
 	// resumeDrift ppb of the time since. That is for the two oscillators' wander, and
 	// for a slew to the references.
 	resumeSlack, resumeDrift = 200 * microsecond, 2 * maxReferenceSlew
-	// checkpointTime is how long the host may take to save one that Outdates the last.
+	// checkpointTime is how long the host may take to save one that Outdates the
+	// last: until it next looks, and then to write.
 	checkpointTime = 1200 * time.Millisecond
-	// After longestPause the system clock is the better guess.
+	// After longestPause the system clock is the better guess: resumeDrift then allows over a second.
 	longestPause = 4 * time.Hour
-	// followingSlack, in ppb, is how far from its flywheel's rate a following PHC can be set.
+	// followingSlack, in ppb, is how far from its flywheel's rate a following PHC can be set:
+	// the fastest slew to the references, and as much again to spare.
 	followingSlack = 2 * maxReferenceSlew
+	// A promise that grows by one part in promiseGrowthParts is saved at once. Grants
+	// vary a little from round to round, which must not cost a write each time.
+	promiseGrowthParts = 8
 )
 
 // ranOn reports whether the PHC has kept the checkpoint's time.
@@ -65,5 +70,5 @@ func (c *Checkpoint) stayedAnchored(r *device.Report, e *envelope) bool {
 // restart from that one could break a promise or lose the time.
 func (c *Checkpoint) Outdates(older *Checkpoint) bool {
 	return c.HasTime != older.HasTime || c.Following != older.Following || c.Anchored && !older.Anchored ||
-		c.Promised > older.Promised+older.Promised/8
+		c.Promised > older.Promised+older.Promised/promiseGrowthParts
 }

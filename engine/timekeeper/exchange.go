@@ -15,8 +15,16 @@ const (
 	idSequenceShift = 9
 )
 
-// stampMemory is how many frames it takes to change our mind about the kind of stamps.
-const stampMemory = 16
+const (
+	// stampMemory is how many frames it takes to change our mind about the kind of
+	// stamps. A change restarts the path, which a few missing stamps must not.
+	stampMemory = 16
+	// awaitedStamps is for how many frames a transmit stamp is waited for: the bits of peer.unstamped.
+	awaitedStamps = 32
+	// stampDisorder is by how much a stamp may seem to be out of order with another
+	// time, since the two were read from different clocks.
+	stampDisorder = timebase.Free(time.Millisecond)
+)
 
 // stamp is a frame's timestamp on free-running time. Its source is NoStamp if there is none.
 type stamp struct {
@@ -133,7 +141,7 @@ func (p *peer) fresh(now timebase.Local, stale time.Duration) bool {
 // earlier than the time returned. A late one is of a frame before the last.
 func (p *peer) stamped(id uint32, source timebase.Source) (earliest timebase.Free, wanted, late bool) {
 	age := (p.sequence<<idSequenceShift - id&^(idMark|idPeerMask)) >> idSequenceShift
-	awaited := age < 32 && p.unstamped&(1<<age) != 0
+	awaited := age < awaitedStamps && p.unstamped&(1<<age) != 0
 	if awaited {
 		p.unstamped &^= 1 << age
 	}
@@ -142,7 +150,7 @@ func (p *peer) stamped(id uint32, source timebase.Source) (earliest timebase.Fre
 		return 0, false, age > 0 && awaited
 	}
 	if !awaited {
-		return p.tx.at - timebase.Free(time.Millisecond), true, false
+		return p.tx.at - stampDisorder, true, false
 	}
 	return p.tx.at, true, false
 }
@@ -157,7 +165,7 @@ func (p *peer) address(b *Body, leaving stamp, stale time.Duration) (id uint32, 
 		b.Flags |= HasPrevious
 		b.Previous = p.tx.at
 	}
-	if p.inKnown && inRange(p.in.sent) && p.in.received <= b.At+timebase.Free(time.Millisecond) && p.in.received >= b.At-timebase.Free(stale) {
+	if p.inKnown && inRange(p.in.sent) && p.in.received <= b.At+stampDisorder && p.in.received >= b.At-timebase.Free(stale) {
 		b.Flags |= HasEcho
 		b.EchoEpoch, b.EchoSent, b.EchoReceived = p.last.Epoch, p.in.sent, p.in.received
 	}

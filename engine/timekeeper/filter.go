@@ -1,5 +1,13 @@
 package timekeeper
 
+const (
+	// leastRateVariance, in ppb², keeps rounding from using up the last of a variance.
+	leastRateVariance = 1e-6
+	// jumpDeviation, in ns, is how far an offset is taken to be off after a jump: so
+	// far above any stamp's noise that the next measurement decides.
+	jumpDeviation = 10 * millisecond
+)
+
 // filter is a Kalman filter for the offset between two free-running clocks
 // whose relative frequency walks at random.
 type filter struct {
@@ -38,21 +46,21 @@ func (f *filter) correct(residual, variance float64) {
 	weight := 1 / (f.offsetVariance + variance)
 	f.offset += f.offsetVariance * weight * residual
 	f.rate += f.covariance * weight * residual
-	f.rateVariance = max(f.rateVariance-f.covariance*f.covariance*weight, 1e-6)
+	f.rateVariance = max(f.rateVariance-f.covariance*f.covariance*weight, leastRateVariance)
 	f.covariance *= variance * weight
 	f.offsetVariance *= variance * weight
 }
 
 // forgetOffset keeps only the rate, for when a clock may have jumped.
 func (f *filter) forgetOffset() {
-	f.offsetVariance += 10 * millisecond * 10 * millisecond
+	f.offsetVariance += jumpDeviation * jumpDeviation
 	f.covariance = 0
 }
 
 func (f *filter) checksum() int64 { return checksum(f.at, f.origin, f.offset, f.rate) }
 
 func (f *filter) valid() bool {
-	return inRange(f.at) && within(f.offset, 1e16) && within(f.rate, 1e8) &&
-		between(f.offsetVariance, 1e-9, 1e24) && between(f.rateVariance, 1e-9, 1e16) &&
-		f.covariance*f.covariance <= 1.01*f.offsetVariance*f.rateVariance
+	return inRange(f.at) && within(f.offset, saneOffset) && within(f.rate, saneRate) &&
+		between(f.offsetVariance, saneVariance, saneDelay*saneDelay) && between(f.rateVariance, saneVariance, saneRate*saneRate) &&
+		f.covariance*f.covariance <= saneCorrelation*f.offsetVariance*f.rateVariance
 }

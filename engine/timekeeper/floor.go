@@ -24,17 +24,23 @@ type level struct{ excess, count float64 }
 
 const (
 	// A floor rises after leastGap frames or gapFactor usual gaps without a frame
-	// on it, if risingCount of them are at one level.
+	// on it, if risingCount of them are at one level. Less would follow a new route
+	// sooner, and take load for one more often.
 	leastGap, gapFactor, risingCount = 24, 4, 6
 	// fallingCount frames below the floor, each within belowMemory frames of the
 	// last, cannot all be bad stamps.
 	fallingCount, belowMemory = 3, 128
-	// gapMemory is over how many frames a long gap is forgotten.
+	// gapMemory is over how many frames a long gap is forgotten: two minutes at the
+	// usual rate, so that one burst of load is remembered at the next.
 	gapMemory = 2048
-	// confirmingFrames on a floor make it known.
+	// confirmingFrames on a floor make it known. Fewer may be queued ones that happen to line up.
 	confirmingFrames = 8
 	// shiftMemory is how many frames a shift is averaged over before it is held.
+	// That leaves a quarter of the noise, and keeps them from the offset for only a second.
 	shiftMemory = 16
+	// riseOvershoot is how many times a fall in one direction the other's rise may
+	// be, and still be the same move of the clocks: they go on moving between frames.
+	riseOvershoot = 1.5
 )
 
 func (l *level) join(excess float64) {
@@ -81,7 +87,7 @@ func (f *floor) under(excess, width float64) bool {
 
 // rose reports whether the latest frames were all about this much too slow, or on their way to that.
 func (f *floor) rose(by, width float64) bool {
-	return f.gap >= 2 && f.above.excess <= 1.5*by+width && f.last >= by/2-width
+	return f.gap >= 2 && f.above.excess <= riseOvershoot*by+width && f.last >= by/2-width
 }
 
 // move puts the floor at a new level. One that comes back to where it started
@@ -108,5 +114,5 @@ func (f *floor) valid() bool {
 			return false
 		}
 	}
-	return within(f.shift, 1e12) && within(f.above.excess, 1e13) && within(f.below.excess, 1e13)
+	return within(f.shift, saneDelay) && within(f.above.excess, saneExcess) && within(f.below.excess, saneExcess)
 }

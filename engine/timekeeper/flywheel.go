@@ -8,12 +8,26 @@ import (
 
 // Times, in seconds.
 const (
-	// leadMemory is how long a flywheel remembers that it was ahead or behind.
+	// leadMemory is how long a flywheel remembers that it was ahead or behind. It is
+	// long, since within the deadband a liar's bias gets in by this alone.
 	leadMemory = 1000.0
-	// detuningTime is the time constant of the return to the calibrated rates.
+	// detuningTime is the time constant of the return to the calibrated rates. A shorter
+	// one would hold a ratchet tighter, and resist the oscillators' real wander more.
 	detuningTime = 100.0
-	// initialAge is the age that a new flywheel is given, which sets its highest gain.
+	// initialAge is the age that a new flywheel is given, which sets its highest
+	// gain: without it the first rounds' noise would be taken for a rate.
 	initialAge = 6.0
+)
+
+const (
+	// The deadband is one part in deadbandParts of the slack. The rest is for the
+	// lag of a flywheel that is learning, and for the steering.
+	deadbandParts = 4
+	// A recursive least-squares line through T seconds has gains of fitPhaseGain/T and fitRateGain/T².
+	fitPhaseGain, fitRateGain = 4, 6
+	// A flywheel beyond its deadband is a critically damped loop, which settles in
+	// about baselineTimeConstants. Those are made to last one baseline.
+	baselineTimeConstants = 4
 )
 
 // flywheel is this node's own prediction of the agreed time, from its
@@ -33,7 +47,7 @@ type flywheel struct {
 func (e *envelope) learningTime() float64 { return e.baseline }
 
 // deadband is how far a flywheel may lead or lag before its rate is taken to be wrong.
-func (e *envelope) deadband() float64 { return e.slack / 4 }
+func (e *envelope) deadband() float64 { return e.slack / deadbandParts }
 
 // restart puts the flywheel on the clock, with nothing learnt.
 func (w *flywheel) restart(clock *agreedClock, free timebase.Free) {
@@ -64,10 +78,10 @@ func (w *flywheel) learn(clock *agreedClock, free timebase.Free, commonDetuning 
 		// A straight line through all that it has seen.
 		age := w.age + initialAge
 		w.age += dt
-		shift, rate = -4*lead/age*dt, rate-6*lead/(age*age)*dt
+		shift, rate = -fitPhaseGain*lead/age*dt, rate-fitRateGain*lead/(age*age)*dt
 		w.calibrated = rate
 	} else {
-		excess, pace := towardZero(lead, e.deadband()), 4/e.baseline
+		excess, pace := towardZero(lead, e.deadband()), baselineTimeConstants/e.baseline
 		shift = -(lead/leadMemory + 2*excess*pace) * dt
 		rate -= (excess*pace*pace + clamp(commonDetuning/detuningTime, e.fastest)) * dt
 	}
@@ -93,5 +107,5 @@ func commonDetuning(v view, nodes int) float64 {
 }
 
 func (w *flywheel) valid(maxBase float64) bool {
-	return w.line.valid() && within(w.rate, 2*maxBase) && within(w.calibrated, 2*maxBase) && between(w.age, 0, 1e5)
+	return w.line.valid() && within(w.rate, 2*maxBase) && within(w.calibrated, 2*maxBase) && between(w.age, 0, saneAge)
 }

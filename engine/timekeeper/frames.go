@@ -28,7 +28,7 @@ func (k *Keeper) Timed(now timebase.Local, from int, boot uint64, body []byte, r
 	rx.at += k.softwarePenalty(now, rx)
 	p.arrived(rx, received.Source == timebase.Hardware)
 	with = k.pairing(from)
-	p.measure(now, k.epoch, free-2*stale, free+timebase.Free(time.Millisecond), &with)
+	p.measure(now, k.epoch, free-2*stale, free+stampDisorder, &with)
 	return true
 }
 
@@ -40,6 +40,16 @@ func (k *Keeper) pairing(node int) pairing {
 	}
 	return k.cfg.pairing(k.stability.kind(k.cfg.Oscillators[k.cfg.Self]), theirs, p.hardware)
 }
+
+const (
+	// A stamp may lie outside its window by conversionSlack ns and conversionUncertainties
+	// of a PHC reading, since the window is on local time. That is generous: the test
+	// is for a stamp of another frame, or from before a step.
+	conversionSlack, conversionUncertainties = 5 * microsecond, 4
+	// The penalty of a software stamp is the conversion's error and leastPenalty ns,
+	// which is well clear of a hardware stamp's noise. mostPenalty keeps it within stampDisorder.
+	leastPenalty, mostPenalty = microsecond, millisecond / 2
+)
 
 // convert moves a stamp to free-running time, if it can be trusted to lie
 // between the given times.
@@ -56,7 +66,7 @@ func (k *Keeper) convert(now timebase.Local, s timebase.Stamp, earliest, latest 
 	default:
 		return stamp{}
 	}
-	if slack := timebase.Free(5*microsecond + 4*k.timescales.uncertainty); at < earliest-slack || at > latest+slack {
+	if slack := timebase.Free(conversionSlack + conversionUncertainties*k.timescales.uncertainty); at < earliest-slack || at > latest+slack {
 		return stamp{}
 	}
 	return stamp{s.Source, at}
@@ -68,7 +78,7 @@ func (k *Keeper) softwarePenalty(now timebase.Local, s stamp) timebase.Free {
 	if !k.ownHardware || s.source == timebase.Hardware {
 		return 0
 	}
-	return timebase.Free(min(k.timescales.dispersion(now)+microsecond, millisecond/2))
+	return timebase.Free(min(k.timescales.dispersion(now)+leastPenalty, mostPenalty))
 }
 
 // Sent takes the transmit stamp of the frame that Host.SendTimed gave this id.

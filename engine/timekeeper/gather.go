@@ -21,10 +21,13 @@ func (k *Keeper) inspectPaths() {
 	k.ownHardware = stamped >= max(k.cfg.quorum-1, 1)
 }
 
+// leastPooled is the fewest paths whose median no single one decides.
+const leastPooled = 3
+
 // reopenPaths widens the paths' filters if all are biased one way, which shows our own
 // oscillator moving sooner than any one of them could.
 func (k *Keeper) reopenPaths(v view) {
-	if !v.quorate() || !k.lock.hardware || len(v.peers()) < 3 {
+	if !v.quorate() || !k.lock.hardware || len(v.peers()) < leastPooled {
 		return
 	}
 	peers := view{clocks: v.peers(), faults: (len(v.peers()) - 1) / 2, scratch: v.scratch}

@@ -94,6 +94,10 @@ func (j *joiner) joinEarly(s *settings, v view) (shift float64, ok bool) {
 	}
 }
 
+// joinSpread is how many windows apart the vouching peers may seem: two between
+// together nodes, and half of one for the error of each estimate.
+const joinSpread = 3
+
 // join finds more than f vouching peers that agree, if there are such. One of
 // them is correct, so the move ends near a correct clock.
 func join(s *settings, v view, vouches func(*candidate) bool) (shift float64, ok bool) {
@@ -106,7 +110,7 @@ func join(s *settings, v view, vouches func(*candidate) bool) (shift float64, ok
 	slices.Sort(offsets)
 	var first, most int
 	for i, j := 0, 0; j < len(offsets); j++ {
-		for offsets[j]-offsets[i] > 3*s.window {
+		for offsets[j]-offsets[i] > joinSpread*s.window {
 			i++
 		}
 		if j-i+1 > most {

@@ -16,8 +16,13 @@ type vector [states]float64
 
 func (a *vector) dot(b *vector) float64 { return a[0]*b[0] + a[1]*b[1] + a[2]*b[2] + a[3]*b[3] }
 
-// driftMemory is for how many seconds a drift is expected to last. Temperatures level off.
-const driftMemory = 300.0
+const (
+	// driftMemory is for how many seconds a drift is expected to last. Temperatures level off.
+	driftMemory = 300.0
+	// roundingShare is the least that a correction leaves of what it takes from a
+	// variance. It is some hundreds of times the rounding error of a float64.
+	roundingShare = 1e-13
+)
 
 // processNoise is the variance that the rate, the drift and the delay gain each second.
 type processNoise struct{ rate, drift, delay float64 }
@@ -62,7 +67,7 @@ func (k *kalman) advance(at int64, noise processNoise) {
 		p[rateState][j] += dt * p[driftState][j]
 		p[driftState][j] *= kept
 	}
-	p[offsetState][offsetState] += noise.rate * dt * dt * dt / 3
+	p[offsetState][offsetState] += noise.rate * dt * dt * dt / 3 //nolint:mnd // the integral of t²
 	p[offsetState][rateState] += noise.rate * half
 	p[rateState][rateState] += noise.rate * dt
 	p[driftState][driftState] += noise.drift * dt
@@ -91,7 +96,7 @@ func (k *kalman) correct(gain *vector, score, information float64) {
 			k.covariance[i][j] -= g * gain[j] * information
 		}
 		// Rounding must not use up the last of a variance.
-		k.covariance[i][i] = max(k.covariance[i][i], 1e-13*g*g*information)
+		k.covariance[i][i] = max(k.covariance[i][i], roundingShare*g*g*information)
 	}
 }
 
@@ -108,17 +113,17 @@ func (k *kalman) inflateAlong(by *vector) {
 }
 
 func (k *kalman) checksum() int64 {
-	return checksum(checksum(k.at, k.origin, k.mean[0], k.mean[1]), 0, k.mean[2], k.mean[3])
+	return checksum(checksum(k.at, k.origin, k.mean[offsetState], k.mean[rateState]), 0, k.mean[driftState], k.mean[delayState])
 }
 
 func (k *kalman) valid() bool {
-	ceiling := vector{1e12, 1e8, 1e6, 1e12}
+	ceiling := vector{saneDelay, saneRate, saneDrift, saneDelay} // of a deviation
 	for i, row := range k.covariance {
-		if !within(k.mean[i], 1e4*ceiling[i]) || !between(row[i], 0, ceiling[i]*ceiling[i]) {
+		if !within(k.mean[i], saneOffset/saneDelay*ceiling[i]) || !between(row[i], 0, ceiling[i]*ceiling[i]) {
 			return false
 		}
 		for j := range i {
-			if !(row[j]*row[j] <= 1.01*row[i]*k.covariance[j][j]+1e-12) {
+			if !(row[j]*row[j] <= saneCorrelation*row[i]*k.covariance[j][j]+tinyVariance) {
 				return false
 			}
 		}

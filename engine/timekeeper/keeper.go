@@ -1,6 +1,7 @@
 package timekeeper
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -129,7 +130,7 @@ func (k *Keeper) valid(now timebase.Local) bool {
 // Report takes a reading of the device.
 func (k *Keeper) Report(now timebase.Local, r *device.Report) {
 	k.repair(now)
-	if !within(r.FrequencyPPB, 5e8) || r.Valid && (r.Local > now || r.Local < 0) {
+	if !within(r.FrequencyPPB, saneFrequency) || r.Valid && (r.Local > now || r.Local < 0) {
 		return
 	}
 	known := k.timescales.known
@@ -233,7 +234,7 @@ func (k *Keeper) Beat(now timebase.Local) {
 // Advance runs the timers, and returns when it must be called next.
 func (k *Keeper) Advance(now timebase.Local) timebase.Local {
 	tick := k.cfg.tick
-	if k.due > now && k.due <= now.Add(tick+tick/4) && k.checksum == k.computeChecksum() {
+	if k.due > now && k.due <= now.Add(tick+tick/(ditherParts/2)) && k.checksum == k.computeChecksum() {
 		return k.due
 	}
 	k.repair(now)
@@ -263,12 +264,17 @@ func nextAfter(due timebase.Local, period time.Duration, now timebase.Local) tim
 	return now.Add(period)
 }
 
+// A tick is moved by up to one part in ditherParts of itself, either way. That
+// is far longer than a frame takes to handle, and leaves the rounds nearly even.
+const ditherParts = 8
+
 // dither keeps frames with software stamps from meeting the same timer, or the
-// same peer's frames, for seconds on end. It is up to an eighth of a tick.
+// same peer's frames, for seconds on end.
 func (k *Keeper) dither() time.Duration {
 	if k.ownHardware {
 		return 0
 	}
+	const topByte = 56 // bits below the best mixed byte
 	draw := uint64(checksum(int64(k.due), int64(k.cfg.Self), 0, 0))
-	return k.cfg.tick * time.Duration(int8(draw>>56)) / (8 * 128)
+	return k.cfg.tick * time.Duration(int8(draw>>topByte)) / (ditherParts * -math.MinInt8)
 }

@@ -47,6 +47,20 @@ func (l *lease) computeChecksum() int64 {
 	return checksum(l.promised.checksum()^int64(l.from), int64(l.grant), l.maxSlew, 0)
 }
 
+// Spans, in units of settings.stale.
+const (
+	// leaseOverrun is how long a member may go on taking a frame for our latest:
+	// once for us to miss its frames, and once for it to miss ours.
+	leaseOverrun = 2
+	// releaseAge is how long a lease must have run before others' word can end it.
+	// By then its member would be in holdover, and their word is newer than that.
+	releaseAge = 2 * leaseOverrun
+	// withdrawalLead is how much sooner than its running leases the grants of a node that
+	// wants a step end. It covers leaseOverrun twice, for the old terms to stop
+	// standing and for their leases to end, and one more for the frames between.
+	withdrawalLead = 2*leaseOverrun + 1
+)
+
 // leases keeps the promises that this node has made. A member that is locked or
 // acquiring relies on nothing but our latest frames, so each of its own renews
 // its lease on today's terms. Once it is silent or in holdover, the lease runs.
@@ -74,7 +88,7 @@ func (ls *leases) offer(s *settings, now timebase.Local, t terms, flywheel float
 	if t.anchored {
 		ls.flywheel = flywheel
 	}
-	if t.covers(ls.standing) || !ls.offered.recent(2*s.stale, now) {
+	if t.covers(ls.standing) || !ls.offered.recent(leaseOverrun*s.stale, now) {
 		ls.standing = t
 		ls.offered.start(now)
 	} else {
@@ -133,7 +147,7 @@ func (ls *leases) obligations(s *settings, now timebase.Local, free timebase.Fre
 	for i := range ls.each {
 		l := &ls.each[i]
 		// The member may have heard a later frame of ours than we did of its.
-		left := l.grant + 2*s.stale - now.Sub(l.from)
+		left := l.grant + leaseOverrun*s.stale - now.Sub(l.from)
 		if l.grant <= 0 || left <= 0 || l.from > now || l.checksum != l.computeChecksum() {
 			l.grant = 0
 			continue
@@ -179,7 +193,7 @@ func (ls *leases) release(s *settings, now timebase.Local, v view) {
 		return
 	}
 	for i := range ls.each {
-		if l := &ls.each[i]; !l.from.Within(4*s.stale, now) {
+		if l := &ls.each[i]; !l.from.Within(releaseAge*s.stale, now) {
 			l.grant = 0
 		}
 	}
@@ -194,8 +208,9 @@ func (ls *leases) rebase(v view, free timebase.Free, clock *agreedClock) {
 	sameRate := func(c *candidate) bool {
 		return claimsBound(c) && math.Abs(c.base-clock.base)+2*c.rateNoise <= c.terms.maxSlew/2
 	}
+	// The clock is to be within half of the member's radius.
 	covered := func(c *candidate) bool {
-		return sameRate(c) && math.Abs(c.offset) <= c.bound/4 && distanceOf(c) <= c.bound
+		return sameRate(c) && math.Abs(c.offset) <= c.bound/(2*radiiPerBound) && distanceOf(c) <= c.bound
 	}
 	with := func(c *candidate) bool { return covered(c) || sameRate(c) && math.Abs(c.offset) <= c.error }
 	adopt := func(node int) {

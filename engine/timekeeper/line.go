@@ -32,12 +32,15 @@ func (l *line) turned(at timebase.Free, rate float64) line {
 func (l *line) checksum() int64 { return checksum(int64(l.at), int64(l.reading), l.fraction, l.rate) }
 
 func (l *line) valid() bool {
-	return inRange(l.at) && inRange(l.reading) && within(l.fraction, 1) && within(l.rate, 5e8)
+	return inRange(l.at) && inRange(l.reading) && within(l.fraction, 1) && within(l.rate, saneFrequency)
 }
+
+// maxShifted, in ns, leaves a shifted line more than a year to run before maxTime.
+const maxShifted = 0.99 * maxTime
 
 // shift moves a line, unless that would take it out of range.
 func (l *line) shift(by float64) {
-	if within(float64(l.reading)+by, 0.99*maxTime) {
+	if within(float64(l.reading)+by, maxShifted) {
 		exact := l.fraction + by
 		l.reading, l.fraction = l.reading+timebase.PHC(roundToInt(exact)), exact-float64(roundToInt(exact))
 	}

@@ -7,24 +7,53 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
-// The limits that a zero Config.Limit stands for.
+// The limits, in ns, that a zero Config.Limit stands for. A path can lock if its
+// delay is under a quarter of that, which on a LAN it is with either kind of stamp.
 const (
 	hardwareLimit = 100 * microsecond
 	softwareLimit = 1 * millisecond
 )
 
-// The least that maxSlew allows, in ppb.
+// The least that maxSlew allows, in ppb. More would follow heat and noise better,
+// and shorten every holdover, which must allow for it.
 const (
 	// tightSlew is for paths known to be symmetric, whose bound would otherwise be mostly slew.
-	tightSlew    = 200.0
+	tightSlew = 200.0
+	// hardwareSlew covers about three seconds of a crystal's fastest drift, and softwareSlew
+	// stamps that are ten times as noisy.
 	hardwareSlew = 500.0
 	softwareSlew = 5000.0
+)
+
+const (
+	// A locked clock may slew across its paths' error in pathSlewTime seconds, so that a
+	// slow path's noise can be followed. With hardware stamps it may do so in
+	// hardwarePathSlewTime, while that is no faster than softwareSlew.
+	pathSlewTime, hardwarePathSlewTime = 10, 4
+	// tightAsymmetry is the largest Config.MaxAsymmetry that earns tightSlew. The first
+	// tightPathError ns of such a path are a switch's usual delay, and call for no slew.
+	tightAsymmetry, tightPathError = time.Microsecond, 2 * microsecond
+	// An offset is negligible if the least slew closes it in one part in negligibleParts
+	// of a second, which is about the time between two commands to the PHC.
+	negligibleParts = 5
+)
+
+const (
+	// radiiPerBound is there because two nodes may be on opposite sides of the clock that they share.
+	radiiPerBound = 2
+	// A node locks when its radius has stayed within one part in lockRadiusParts of the
+	// limit, and its whole bound is within lockShare of it. The rest is hysteresis.
+	lockRadiusParts, lockShare = 2 * radiiPerBound, 0.75
+	// A new lock needs frames no older than liveHalfIntervals halves of the interval,
+	// besides their delay. A frame's stamp comes with the next, so a live one may be two intervals old.
+	liveHalfIntervals = 5
 )
 
 // lookahead is how early the pins are stopped, since a command takes time.
 const lookahead = 300 * time.Millisecond
 
-// shortHoldover is how many seconds a proof must be good for to be taken without question.
+// shortHoldover is how many seconds a proof must be good for to be taken without
+// question. Estimates that have just restarted are not good for so long.
 const shortHoldover = 5
 
 // lock is how far the clock is trusted.
@@ -52,7 +81,7 @@ type lockInputs struct {
 }
 
 func (l *lock) valid(now timebase.Local) bool {
-	return between(l.pathError, 0, 1e20) && (l.state == Acquiring || l.state <= Holdover && l.held.valid(now))
+	return between(l.pathError, 0, saneNumber) && (l.state == Acquiring || l.state <= Holdover && l.held.valid(now))
 }
 
 func (l *lock) limit(s *settings) float64 {
@@ -72,20 +101,20 @@ func (l *lock) limit(s *settings) float64 {
 func (l *lock) maxSlew(s *settings) float64 {
 	switch {
 	case !l.hardware:
-		return min(max(l.pathError/10, softwareSlew), acquiringCreep)
-	case s.MaxAsymmetry > 0 && s.MaxAsymmetry <= time.Microsecond:
-		return min(max((l.pathError-2*microsecond)/4, tightSlew), softwareSlew)
+		return min(max(l.pathError/pathSlewTime, softwareSlew), acquiringCreep)
+	case s.MaxAsymmetry > 0 && s.MaxAsymmetry <= tightAsymmetry:
+		return min(max((l.pathError-tightPathError)/hardwarePathSlewTime, tightSlew), softwareSlew)
 	default:
-		return max(min(l.pathError/4, softwareSlew), min(l.pathError/10, acquiringCreep), hardwareSlew)
+		return max(min(l.pathError/hardwarePathSlewTime, softwareSlew), min(l.pathError/pathSlewTime, acquiringCreep), hardwareSlew)
 	}
 }
 
 // negligible is an offset that a locked node closes at once.
 func (l *lock) negligible() float64 {
 	if l.hardware {
-		return max(hardwareSlew, l.pathError/10) / 5
+		return max(hardwareSlew, l.pathError/pathSlewTime) / negligibleParts
 	}
-	return max(softwareSlew, l.pathError/10) / 5
+	return max(softwareSlew, l.pathError/pathSlewTime) / negligibleParts
 }
 
 // leeway is how far the clock may be from a promised line, beyond what the slew,
@@ -122,11 +151,11 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, in lockInputs) (St
 		fresh = prove(s, now, v, in.own, in.worst, l.hardware)
 	}
 	// Estimates outlive their peers by a moment, in which they must not make a new lock.
-	live := v.quorate() && (l.state == Locked || v.ofQuorum(func(c *candidate) float64 { return c.age }) <= (s.Interval*5/2+2*s.MaxDelay).Seconds())
+	live := v.quorate() && (l.state == Locked || v.ofQuorum(func(c *candidate) float64 { return c.age }) <= (s.Interval*liveHalfIntervals/2+2*s.MaxDelay).Seconds())
 	limit, soon := l.limit(s), fresh.after(lookahead.Seconds())+2*in.pinError
 	if l.state == Acquiring {
-		l.agreeing.keep(4*fresh.radius <= limit, now)
-		if live && l.agreeing.past(s.settle, now) && soon <= 0.75*limit && in.ready && l.couldSteer(s, v) {
+		l.agreeing.keep(lockRadiusParts*fresh.radius <= limit, now)
+		if live && l.agreeing.past(s.settle, now) && soon <= lockShare*limit && in.ready && l.couldSteer(s, v) {
 			l.held = fresh
 			return Locked, "enough clocks agree"
 		}

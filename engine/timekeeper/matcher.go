@@ -4,15 +4,23 @@ import "math"
 
 const (
 	// matchFrames of each direction are kept, if they are within matchReach ns of the shared delay.
+	// That is a second's worth, and leaves out those that waited in a queue.
 	matchFrames, matchReach = 16, 1500.0
 	// Two frames at one speed differ by about matchWidth ns, and a speed lasts about matchAge seconds.
 	matchWidth, matchAge = 50.0, 2.0
-	// unmatched is the weight of a frame's being like no other, against 1 for a perfect match.
+	// unmatched is the weight of a frame's being like no other, against 1 for a perfect
+	// match. It keeps one chance likeness from counting for much.
 	unmatched = 1.5
 	// The score's quality is judged over matchMemory frames, and not before leastMatches.
+	// Fewer would judge it by luck, and more would be slow to see the speeds go.
 	matchMemory, leastMatches = 128, 12
-	// reuse discounts the evidence, since every frame also serves to match later ones.
+	// reuse is the share of the evidence that counts, since every frame also serves to match later ones.
 	reuse = 0.5
+	// A frame older than matchHorizon seconds would weigh as little as one that
+	// is sureDeviations off, and neither is worth the exponential.
+	matchHorizon = sureDeviations * sureDeviations / 2 * matchAge
+	// missPerOffset is how often an error of the offset shows in a miss: once in each direction.
+	missPerOffset = 2
 )
 
 // matcher refines an estimate from software stamps. Their delay is code, which
@@ -41,7 +49,7 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 	if m.started && !m.valid() {
 		*m = matcher{}
 	}
-	if !m.started || m.at != coarse.at || !within(m.offset-coarse.mean[offsetState], 4*coarse.deviation(offsetState)) {
+	if !m.started || m.at != coarse.at || !within(m.offset-coarse.mean[offsetState], sureDeviations*coarse.deviation(offsetState)) {
 		p := &coarse.covariance
 		m.filter = filter{
 			at: coarse.at, offset: coarse.mean[offsetState], rate: coarse.mean[rateState],
@@ -49,12 +57,12 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 		}
 		m.started = true
 	}
-	sign, variance := d.sign(), matchWidth*matchWidth+4*m.offsetVariance
+	sign, variance := d.sign(), matchWidth*matchWidth+missPerOffset*missPerOffset*m.offsetVariance
 	delay := apparent - sign*m.offsetAt(at)
 	total, sum, squares := unmatched, 0.0, 0.0
 	for _, other := range m.frames[1-d] {
 		age := math.Abs(seconds(at - other.at))
-		if miss := delay - other.delay - sign*m.offsetAt(other.at); miss*miss < 16*variance && age < 8*matchAge {
+		if miss := delay - other.delay - sign*m.offsetAt(other.at); miss*miss < sureDeviations*sureDeviations*variance && age < matchHorizon {
 			weight := math.Exp(-miss*miss/variance/2 - age/matchAge)
 			total, sum, squares = total+weight, sum+weight*miss, squares+weight*miss*miss
 		}
@@ -63,9 +71,8 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 	kept.at, kept.delay = at, apparent
 	m.next[d]++
 
-	// An error of the offset shows twice in a miss.
 	mean := sum / total
-	score, slope := 2*sign*mean/variance, 4*(1-unmatched/total-(squares/total-mean*mean)/variance)/variance
+	score, slope := missPerOffset*sign*mean/variance, missPerOffset*missPerOffset*(1-unmatched/total-(squares/total-mean*mean)/variance)/variance
 	m.seen = min(m.seen+1, matchMemory)
 	m.slope += (slope - m.slope) / m.seen
 	m.meanSquare += (score*score - m.meanSquare) / m.seen
@@ -80,7 +87,7 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 func (m *matcher) better(coarse *kalman) bool {
 	deviation := coarse.deviation(offsetState)
 	return m.started && m.valid() && within(seconds(coarse.at-m.at), matchAge) && m.offsetVariance < deviation*deviation/2 &&
-		within(m.offsetAt(coarse.at)-coarse.mean[offsetState], 4*deviation) && within(m.rate-coarse.mean[rateState], 4*coarse.deviation(rateState))
+		within(m.offsetAt(coarse.at)-coarse.mean[offsetState], sureDeviations*deviation) && within(m.rate-coarse.mean[rateState], sureDeviations*coarse.deviation(rateState))
 }
 
 func (m *matcher) valid() bool {

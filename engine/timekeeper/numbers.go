@@ -13,9 +13,29 @@ const (
 	ppb         = 1e-9
 	microsecond = 1e3
 	millisecond = 1e6
+	second      = 1e9
 )
 
-func seconds[T ~int64](span T) float64 { return float64(span) * 1e-9 }
+// How far out, in standard deviations, a value is no longer put down to noise.
+const (
+	// sureDeviations is for a decision that later measurements can undo. Normal
+	// noise passes it once in 16,000 times.
+	sureDeviations = 4
+	// boundDeviations is for a bound that is relied on: once in 1.7 million.
+	boundDeviations = 5
+	// wildDeviations is for noise whose tails may be far from normal.
+	wildDeviations = 8
+)
+
+// These keep a divisor above zero, and are too small to change any other result.
+const (
+	tinySpan        = 1e-3  // s
+	tinyDeviation   = 1e-9  // ns or ppb
+	tinyVariance    = 1e-12 // ns², or its inverse
+	tinyInformation = 1e-30 // 1/ns², under a square root
+)
+
+func seconds[T ~int64](span T) float64 { return float64(span) * (1 / second) }
 
 func inRange[T ~int64](t T) bool { return t > -maxTime && t < maxTime }
 
@@ -41,7 +61,10 @@ func clamp(x, limit float64) float64 {
 // towardZero takes a margin off the size of x: what is left is proven.
 func towardZero(x, margin float64) float64 { return x - clamp(x, margin) }
 
-func roundToInt(x float64) int64 { return int64(math.Floor(clamp(x, 1.9*maxTime) + 0.5)) }
+// maxRounded, in ns, is nearly the largest difference of two times, and still fits an int64.
+const maxRounded = 1.9 * maxTime
+
+func roundToInt(x float64) int64 { return int64(math.Floor(clamp(x, maxRounded) + 1.0/2)) }
 
 func duration(x float64) time.Duration { return time.Duration(roundToInt(x)) }
 
@@ -51,6 +74,7 @@ func compound(a, b float64) float64 { return a + b + a*b*ppb }
 // checksum makes a word by which damage to its arguments can be told. That of
 // zeros is zero.
 func checksum(a, b int64, x, y float64) int64 {
+	// Multiplying by an odd number loses no bit, and this one spreads them well.
 	const odd = 0x1E3779B97F4A7C15
 	return ((a*odd+b)*odd+int64(math.Float64bits(x)))*odd + int64(math.Float64bits(y))
 }

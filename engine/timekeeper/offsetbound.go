@@ -11,7 +11,7 @@ func (b *offsetBound) after(dt, maxDrift float64) float64 {
 }
 
 func (b *offsetBound) age(dt, maxDrift float64) {
-	b.margin, b.slope = min(b.after(dt, maxDrift), maxTime), min(b.slope+dt*maxDrift, 1e9)
+	b.margin, b.slope = min(b.after(dt, maxDrift), maxTime), min(b.slope+dt*maxDrift, wholeRate)
 }
 
 // shift keeps the bound where it is while the estimate moves.
@@ -27,5 +27,5 @@ func (b *offsetBound) renew(delay, ago, rateError, maxDrift float64) {
 }
 
 func (b *offsetBound) valid() bool {
-	return between(b.margin, -1e12, 2*maxTime) && within(b.slope, 2e9)
+	return between(b.margin, -saneDelay, 2*maxTime) && within(b.slope, 2*wholeRate)
 }

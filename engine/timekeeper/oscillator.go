@@ -40,7 +40,7 @@ type envelope struct {
 	// Within one holdover its frequency may jump by jump, in ppb, and move by
 	// fastest a second until it is furthest from where it was.
 	jump, fastest, furthest float64
-	// wander is its usual random walk, as the variance gained each second.
+	// wander is its usual random walk, as the variance gained each second, in ppb².
 	wander float64
 	// baseline is for how many seconds its frequency is worth averaging.
 	baseline float64
@@ -52,6 +52,8 @@ type envelope struct {
 // envelopes allow for 10 °C in 30 s at the steepest slope of the kind: 500 ppb/°C
 // for a crystal, 10 for a TCXO, 0.05 for an OCXO and 0.005 for rubidium. The rest
 // is room for wander and ageing.
+//
+//nolint:mnd // the fields name each figure, and give its unit
 var envelopes = [...]envelope{
 	Crystal:  {jump: 20, fastest: 170, furthest: 5500, wander: 1, baseline: 32, slack: 4000, creep: 100},
 	TCXO:     {jump: 10, fastest: 3.5, furthest: 120, wander: 0.05, baseline: 128, slack: 1600, creep: 20},

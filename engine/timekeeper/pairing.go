@@ -2,17 +2,20 @@ package timekeeper
 
 // stampModel is what is expected of one kind of stamp.
 type stampModel struct {
-	// noise is the first guess at the jitter of a frame's two stamps together.
+	// noise is the first guess at the jitter of a frame's two stamps together, in
+	// ns. What is learnt of it stays between the other two.
 	noise, leastNoise, mostNoise float64
 	// shortestWait, in deviations of the noise, is the least mean wait that is told from it.
 	shortestWait float64
-	// delayWander is the variance that the shared delay gains each second.
+	// delayWander is the variance that the shared delay gains each second, in ns².
 	delayWander float64
-	// mostWander bounds what is believed of the oscillators.
+	// mostWander bounds what is believed of the oscillators, in ppb² a second.
 	mostWander float64
 }
 
+//nolint:mnd // the fields name each figure, and give its unit
 var (
+	// A NIC stamps in steps of a few ns, and a cable's delay hardly moves.
 	hardwareStamps = stampModel{noise: 40, leastNoise: 2, mostNoise: 1000, shortestWait: 1.5, delayWander: 0.0005, mostWander: 1e7}
 	// A software stamp's delay is code that runs at the speed of the moment, which
 	// must not be taken for a queue, a new route or an oscillator's wander.

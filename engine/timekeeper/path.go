@@ -7,20 +7,25 @@ import (
 )
 
 const (
-	// stampMargin covers what a stamp itself may be off by.
+	// stampMargin, in ns, covers what a stamp itself may be off by. The error bound assumes it.
 	stampMargin = 100.0
 	// enoughSamples is how many exchanges must fit together before a path counts.
+	// Any two fit an offset and a rate.
 	enoughSamples = 3
 	// A frame within onFloor deviations of the floor confirms it. One that is
 	// underFloor below it is no noise.
 	onFloor, underFloor = 3.5, 5.0
-	// noiseMemory is how many frames the stamps' noise is averaged over.
+	// noiseMemory is how many frames the stamps' noise is averaged over. It belongs to
+	// the hardware, and so can be learnt slowly, to within a few percent.
 	noiseMemory = 512
 	// responseTime is for how many seconds the rates may have been drifting apart before the filter knows.
 	responseTime = 2
 	// graceSamples is for how many exchanges one direction may be shorter than it
-	// ever was, before it is taken to have been queued until then.
+	// ever was, before it is taken to have been queued until then. That moves the
+	// offset, which a passing change must not.
 	graceSamples = 64
+	// After longestSilence seconds an estimate is worth less than a fresh start.
+	longestSilence = 3600
 )
 
 // direction is the way that a frame crossed a path.
@@ -87,7 +92,7 @@ type path struct {
 func (p *path) frame(d direction, x transit, with *pairing) bool {
 	at, sign, l := x.ours(d), d.sign(), &p.legs[d]
 	dt := seconds(at - p.at)
-	if !between(dt, -with.oldest, 3600) {
+	if !between(dt, -with.oldest, longestSilence) {
 		p.samples = 0
 		return false
 	}
@@ -99,7 +104,7 @@ func (p *path) frame(d direction, x transit, with *pairing) bool {
 	h := vector{sign, sign * ago, sign * ago * ago / 2, 1}
 	apparent := float64(int64(x.received-x.sent) - int64(sign)*p.origin)
 	excess := apparent - h.dot(&p.mean) - l.floor.shift
-	if !within(excess, 1e11) {
+	if !within(excess, saneTransit) {
 		if l.floor.belowRun++; l.floor.belowRun >= fallingCount {
 			p.samples = 0
 		}
@@ -149,18 +154,29 @@ func (p *path) frame(d direction, x transit, with *pairing) bool {
 	return true
 }
 
+const (
+	// A gap of up to usualGapFrames, and at least usualGapTime seconds, is put down
+	// to lost frames, and the process noise covers it.
+	usualGapFrames, usualGapTime = 16, 0.5
+	// envelopeDeviations is how many standard deviations the envelopes' drift is taken to be.
+	envelopeDeviations = 3
+	// A drift need not have been steady throughout a gap. So one part in unevenParts
+	// of its effect on the offset and on the rate is taken to be independent.
+	unevenParts = 4
+)
+
 func (p *path) advanceTo(at int64, with *pairing) {
 	dt := seconds(at - p.at)
 	noise := processNoise{delay: with.stamps.delayWander}
 	noise.rate, noise.drift = p.wander.processNoise(with.wander)
 	drift := math.Abs(p.mean[driftState])
 	p.advance(at, noise)
-	if unseen := dt - max(16*with.spacing, 0.5); unseen > 0 {
+	if unseen := dt - max(usualGapFrames*with.spacing, usualGapTime); unseen > 0 {
 		// The oscillators may have done anything in their envelopes meanwhile.
-		by := with.maxDrift / 3
+		by := with.maxDrift / envelopeDeviations
 		p.inflateAlong(&vector{by * unseen * unseen / 2, by * unseen, by})
-		p.inflate(offsetState, by*unseen*unseen/8)
-		p.inflate(rateState, by*unseen/4)
+		p.inflate(offsetState, by*unseen*unseen/(2*unevenParts))
+		p.inflate(rateState, by*unseen/unevenParts)
 		if !p.mature {
 			p.forgetOffset(with)
 		}
@@ -179,6 +195,11 @@ func (p *path) reacquire(by float64, with *pairing) {
 	p.wander.shock(with.wander, with.stamps.mostWander)
 }
 
+// An estimate is vague when its variance is many times the stamps'. Above confirmingVagueness
+// a frame that fits it may still have waited, and confirms no floor. Above
+// wanderVagueness its residual says nothing of the oscillators either.
+const confirmingVagueness, wanderVagueness = 16, 25
+
 // update corrects the estimate by a frame, and learns from it.
 func (p *path) update(d direction, h *vector, excess float64, with *pairing) {
 	gain, variance := p.project(h)
@@ -195,7 +216,7 @@ func (p *path) update(d direction, h *vector, excess float64, with *pairing) {
 	}
 	weight := e.information * total
 	p.learnNoise(&e, total, with.stamps)
-	if variance > 25*p.noise {
+	if variance > wanderVagueness*p.noise {
 		return // the frame may just as well be a wrong floor
 	}
 	if p.wander.note(d.sign()*e.score, e.information, weight, with.spacing, with.wander, with.stamps.mostWander) && with.stamps == &hardwareStamps {
@@ -205,15 +226,19 @@ func (p *path) update(d direction, h *vector, excess float64, with *pairing) {
 
 // reopen widens the filter for a drift that began about a second ago, and has made it lag as it does.
 func (p *path) reopen() {
-	lag := p.wander.spend() * min(p.wander.lag(), 8*math.Sqrt(p.noise))
+	lag := p.wander.spend() * min(p.wander.lag(), wildDeviations*math.Sqrt(p.noise))
 	p.inflateAlong(&vector{lag, 2 * lag, 2 * lag})
 }
+
+// noisePrior is how many frames the first guess at the noise counts for, so that
+// the first few cannot throw it far.
+const noisePrior = 16
 
 // learnNoise is one step of expectation-maximisation, for as much as the frame can tell.
 func (p *path) learnNoise(e *evidence, total float64, stamps *stampModel) {
 	share := p.noise / total
 	p.noiseSeen = min(p.noiseSeen+share*e.unqueued, noiseMemory)
-	p.noise += share * share * clamp(e.square-total, 16*total) * 2 / (p.noiseSeen + 16)
+	p.noise += share * share * clamp(e.square-total, sureDeviations*sureDeviations*total) * 2 / (p.noiseSeen + noisePrior)
 	p.noise = min(max(p.noise, stamps.leastNoise*stamps.leastNoise), stamps.mostNoise*stamps.mostNoise)
 }
 
@@ -244,5 +269,5 @@ func (p *path) valid() bool {
 		}
 	}
 	return p.kalman.valid() && p.wander.valid() && p.survey.valid() && inRange(p.started) && p.started <= p.moved && p.moved <= p.at && p.started <= p.lastOnFloor && p.lastOnFloor <= p.at &&
-		between(p.slowest, 0, 1e12) && between(p.rateBound, 0, 1e10) && between(p.noise, 1, 1e22) && between(p.noiseSeen, 0, noiseMemory)
+		between(p.slowest, 0, saneDelay) && between(p.rateBound, 0, saneRateBound) && between(p.noise, 1, saneTransit*saneTransit) && between(p.noiseSeen, 0, noiseMemory)
 }

@@ -2,20 +2,29 @@ package timekeeper
 
 import "math"
 
+const (
+	// For its first provingTime seconds a path may have seen only one burst of load.
+	provingTime = 2
+	// A path that is believed to be symmetric is off by settledDeviations of its
+	// estimate, or lagFactor times its recent lag. More would cost a tight limit its
+	// lock, and less would let noise or heat pass the bound.
+	settledDeviations, lagFactor = 2.5, 1.5
+)
+
 // rateError bounds the error of the rate. A path whose asymmetry creeps looks
 // like a rate, but it cannot creep by more than its delay.
 func (p *path) rateError(with *pairing) float64 {
 	creep := math.Abs(p.delay()) + stampMargin
 	// Until a few frames have borne out each floor, any of them may have waited.
-	if out, in := &p.legs[outward], &p.legs[inward]; min(out.floor.confirmed, in.floor.confirmed) < enoughSamples || seconds(p.at-p.started) < 2 {
+	if out, in := &p.legs[outward], &p.legs[inward]; min(out.floor.confirmed, in.floor.confirmed) < enoughSamples || seconds(p.at-p.started) < provingTime {
 		creep = max(creep, p.slowest) + out.queue.wait + in.queue.wait
 	}
 	return p.rateErrorWithin(creep, with)
 }
 
 func (p *path) rateErrorWithin(creep float64, with *pairing) float64 {
-	baseline := min(seconds(p.at-p.started), with.baseline) + 1e-3
-	return min(2*creep/baseline+5*p.deviation(rateState), 2*with.rateRange)
+	baseline := min(seconds(p.at-p.started), with.baseline) + tinySpan
+	return min(2*creep/baseline+boundDeviations*p.deviation(rateState), 2*with.rateRange)
 }
 
 // errors bounds the errors of the offset and of the rate, age seconds after the last frame.
@@ -29,7 +38,7 @@ func (p *path) errors(age, asymmetry float64, with *pairing) (offset, rate float
 	}
 	// Floors that have shifted unequally contradict the limit, and either may be right.
 	imbalance := math.Abs(p.legs[outward].floor.shift - p.legs[inward].floor.shift)
-	settled := (asymmetry+imbalance)/2 + max(2.5*p.deviation(offsetState), 1.5*p.wander.lag())
+	settled := (asymmetry+imbalance)/2 + max(settledDeviations*p.deviation(offsetState), lagFactor*p.wander.lag())
 	age += seconds(p.at - p.lastOnFloor)
 	rate = min(rate, p.rateErrorWithin(asymmetry/2+stampMargin, with))
 	return min(offset, settled+age*(rate+age*maxDrift/2)), rate

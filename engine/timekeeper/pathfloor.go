@@ -23,7 +23,7 @@ func (p *path) trackFloor(d direction, h *vector, excess float64, with *pairing)
 			excess = -width
 		}
 	case excess <= width:
-		if variance < 16*p.noise {
+		if variance < confirmingVagueness*p.noise {
 			f.hit()
 			p.lastOnFloor = p.at
 		}
@@ -42,7 +42,7 @@ func (p *path) trackFloor(d direction, h *vector, excess float64, with *pairing)
 // as much as this one has fallen. Then the round trip is as it was, and the clocks have moved.
 func (p *path) offsetMoved(d direction, excess, width float64) bool {
 	other := &p.legs[1-d]
-	return other.queue.floorShare > 0.5 && other.floor.rose(-excess, width)
+	return other.queue.floorShare > evenShare && other.floor.rose(-excess, width)
 }
 
 // impossible reports whether frames would have to arrive before they left. Then

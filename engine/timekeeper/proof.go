@@ -35,7 +35,7 @@ func prove(s *settings, now timebase.Local, v view, own, worst Oscillator, hardw
 		coast = v.own().flywheel
 		p.anchoredGrowth = v.ofQuorum(func(c *candidate) float64 {
 			if !c.terms.anchored {
-				return 1e9
+				return wholeRate
 			}
 			return 2 * (math.Abs(c.flywheel-coast) + c.rateError)
 		})
@@ -44,7 +44,7 @@ func prove(s *settings, now timebase.Local, v view, own, worst Oscillator, hardw
 	p.maxRateChange = s.maxRateChange(v.ofQuorum(func(c *candidate) float64 { return c.terms.maxSlew }))
 	// Even a node that promises nothing needs the time to settle before it pulses anywhere else.
 	left := func(c *candidate) float64 {
-		return c.age*1e9 - float64(min(max(c.terms.grant, s.settle*3/4), s.MaxHoldover))
+		return c.age*second - float64(min(max(c.terms.grant, s.leastSettle()), s.MaxHoldover))
 	}
 	p.lasts = max(duration(-max(v.ofQuorum(left), left(v.own()))), 0)
 	return p
@@ -58,27 +58,29 @@ func (p *proof) after(age float64) float64 {
 		steering = min(steering, worst.slack+age*(p.anchoredGrowth+2*worst.creep)+2*worst.excursion(age, 1))
 	}
 	// The other node may have followed one oscillator, and then coasted on another.
-	return 2*p.radius + steering + p.own.envelope().excursion(age, 1) + worst.excursion(age, 2)
+	return radiiPerBound*p.radius + steering + p.own.envelope().excursion(age, 1) + worst.excursion(age, 2)
 }
 
 // timeToLimit is a time after which the bound has passed the limit, at most longest.
 func (p *proof) timeToLimit(limit float64, longest time.Duration) time.Duration {
-	// Steps of 4% from a second to a day.
-	low, high := 0.0, 12.0
-	for range 8 {
+	// The search is over the logarithm of the seconds, from one second to beyond
+	// longestHoldover. So many halvings leave steps of 5%.
+	const longestLog, halvings = 12.0, 8
+	low, high := 0.0, longestLog
+	for range halvings {
 		if middle := (low + high) / 2; p.after(math.Exp(middle)) > limit {
 			high = middle
 		} else {
 			low = middle
 		}
 	}
-	if high == 12 {
+	if high == longestLog {
 		return longest
 	}
-	return min(duration(math.Exp(high)*1e9).Round(time.Millisecond), longest)
+	return min(duration(math.Exp(high)*second).Round(time.Millisecond), longest)
 }
 
 func (p *proof) valid(now timebase.Local) bool {
-	return p.at >= 0 && p.at <= now && between(p.radius, 0, 1e15) && p.lasts >= 0 &&
-		between(p.growth, 0, 1e10) && between(p.anchoredGrowth, 0, 1e10) && between(p.maxRateChange, 0, 1e7)
+	return p.at >= 0 && p.at <= now && between(p.radius, 0, saneRadius) && p.lasts >= 0 &&
+		between(p.growth, 0, saneRateBound) && between(p.anchoredGrowth, 0, saneRateBound) && between(p.maxRateChange, 0, saneSlew)
 }

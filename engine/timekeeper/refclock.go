@@ -12,14 +12,27 @@ const (
 	// referenceStale is how long a reference outlives its last reading. Some
 	// drivers lose an edge whenever the clock is read.
 	referenceStale = 4500 * time.Millisecond
-	// maxOutliers impossible measurements in a row mean that the estimate is what is wrong.
+	// maxOutliers impossible measurements in a row mean that the estimate is what is
+	// wrong. Fewer may be a glitch, which must not cost it.
 	maxOutliers = 3
-	// referenceReach is a residual that is learnt from however unlikely it seems,
+	// referenceReach, in ns, is a residual that is learnt from however unlikely it seems,
 	// since a reference may be noisier than expected.
 	referenceReach = 50 * microsecond
 	// The oscillator is taken to wander by at least leastRefclockWander ppb² a second, and
-	// worse is forgotten in refclockWanderMemory seconds.
+	// worse is forgotten in refclockWanderMemory seconds. The least suits a crystal,
+	// and at the most the filter follows each reading.
 	leastRefclockWander, refclockWanderMemory, mostRefclockWander = 2.0, 10.0, 1e6
+)
+
+const (
+	// The first guesses at one reading's noise, in ns: a GNSS receiver's pulse, and
+	// the system clock beyond the uncertainty of reading it.
+	pulseNoise, systemNoise = 30, 100
+	// A pulse is new if it is at most oldestPulse old, which lets one report be missed,
+	// and closestPulses after the last. It may seem newestPulse ahead of the reading that came with it.
+	oldestPulse, newestPulse, closestPulses = 2 * time.Second, time.Millisecond, time.Second / 2
+	// huberDeviations is the residual beyond which a reading counts for no more. Normal noise seldom passes it.
+	huberDeviations = 3
 )
 
 // refclock tracks this node's own reference against free-running time.
@@ -47,18 +60,18 @@ func (r *refclock) report(now timebase.Local, kind ReferenceKind, seen *device.R
 	}
 	if kind == SystemReference {
 		if at := sc.freeOfPHC(seen.PHC); !seen.SystemUnsure && (r.samples == 0 || int64(at)-r.at > int64(device.ReportInterval/2)) {
-			r.take(now, at, seen.System, 100+math.Abs(float64(seen.Uncertainty)), rateRange)
+			r.take(now, at, seen.System, systemNoise+math.Abs(float64(seen.Uncertainty)), rateRange)
 		}
 		return
 	}
 
 	// A stale event may be repeated for ever.
 	age := time.Duration(seen.PHC - seen.Pulse)
-	if !seen.HasPulse || age < -time.Millisecond || age > 2*time.Second {
+	if !seen.HasPulse || age < -newestPulse || age > oldestPulse {
 		return
 	}
 	at := sc.freeOfPHC(seen.Pulse)
-	if r.samples > 0 && int64(at)-r.at < int64(time.Second/2) {
+	if r.samples > 0 && int64(at)-r.at < int64(closestPulses) {
 		return
 	}
 	about := int64(seen.System) - int64(age)
@@ -68,7 +81,7 @@ func (r *refclock) report(now timebase.Local, kind ReferenceKind, seen *device.R
 		}
 		about = int64(at) + r.origin + roundToInt(r.offsetAt(int64(at)))
 	}
-	r.take(now, at, timebase.TAI(time.Duration(about).Round(time.Second)), 30, rateRange)
+	r.take(now, at, timebase.TAI(time.Duration(about).Round(time.Second)), pulseNoise, rateRange)
 }
 
 // take adds a reading, whose noise is expected to be about the given size.
@@ -82,38 +95,55 @@ func (r *refclock) take(now timebase.Local, at timebase.Free, reading timebase.T
 	dt := seconds(int64(at) - r.at)
 	r.advance(int64(at), r.wander)
 	residual := float64(offset-r.origin) - r.offset
-	if !within(towardZero(residual, referenceReach), 8*math.Sqrt(r.offsetVariance+r.jitter)) {
+	if !within(towardZero(residual, referenceReach), wildDeviations*math.Sqrt(r.offsetVariance+r.jitter)) {
 		if r.outliers++; r.outliers >= maxOutliers {
 			r.samples = 0
 		}
 		return
 	}
 	r.adapt(residual, dt)
-	// An outlier moves the estimate no more than a residual of three standard deviations.
+	// An outlier moves the estimate no more than a residual of huberDeviations.
 	total := r.offsetVariance + r.jitter
-	r.correct(residual, r.jitter+total*max(math.Abs(residual)/math.Sqrt(total)/3-1, 0))
+	r.correct(residual, r.jitter+total*max(math.Abs(residual)/math.Sqrt(total)/huberDeviations-1, 0))
 	r.outliers, r.samples = 0, min(r.samples, math.MaxUint8-1)+1
 	r.read.start(now)
 }
+
+// How a refclock adapts. Quicker figures would lag heat less, and pass on more of the reference's noise.
+const (
+	// The jitter is averaged over jitterMemory readings, and the bias over biasMemory.
+	jitterMemory, biasMemory = 16, 8
+	// One reading counts for at least leastJitter ns², a stamp's resolution, and at
+	// most mostJitterRise times the jitter so far, so that a glitch does not inflate it.
+	leastJitter, mostJitterRise = 4, 10
+	// Two growing residuals to one side, beyond these standard deviations, are a sudden change.
+	firstAlarm, secondAlarm = 2.5, 3.5
+	// That multiplies the wander by suddenRise. The offset is then taken to be off by
+	// one part in suddenOffsetParts of the residual, and the rate by one in suddenRateParts a reading.
+	suddenRise, suddenOffsetParts, suddenRateParts = 8, 2, 4
+	// A bias beyond biasAlarm standard deviations of a reading, which is 3.5 of its
+	// own, multiplies the wander by biasRise at each reading that adds to it.
+	biasAlarm, biasRise = 0.9, 1.6
+)
 
 // adapt learns the reference's noise, and widens the filter while the
 // residuals keep to one side: gradually, or at once if they are large.
 func (r *refclock) adapt(residual, dt float64) {
 	deviation := math.Sqrt(r.offsetVariance + r.jitter)
 	score, last := residual/deviation, r.lastResidual/deviation
-	if r.offsetVariance < 16*r.jitter {
+	if r.offsetVariance < sureDeviations*sureDeviations*r.jitter {
 		change := residual - r.lastResidual
-		r.jitter += (min(max(change*change/2, 4), 10*r.jitter) - r.jitter) / 16
+		r.jitter += (min(max(change*change/2, leastJitter), mostJitterRise*r.jitter) - r.jitter) / jitterMemory
 	}
 	r.lastResidual = residual
-	r.bias += (clamp(score, 3) - r.bias) / 8
+	r.bias += (clamp(score, huberDeviations) - r.bias) / biasMemory
 	switch {
-	case score*last > 0 && math.Abs(last) > 2.5 && math.Abs(score) > max(math.Abs(last), 3.5):
-		r.wander *= 8
-		r.offsetVariance += residual * residual / 4
-		r.rateVariance += residual * residual / 16 / max(dt*dt, 1)
-	case math.Abs(r.bias) > 0.9 && score*r.bias > 0:
-		r.wander *= 1.6
+	case score*last > 0 && math.Abs(last) > firstAlarm && math.Abs(score) > max(math.Abs(last), secondAlarm):
+		r.wander *= suddenRise
+		r.offsetVariance += residual * residual / (suddenOffsetParts * suddenOffsetParts)
+		r.rateVariance += residual * residual / (suddenRateParts * suddenRateParts) / max(dt*dt, 1)
+	case math.Abs(r.bias) > biasAlarm && score*r.bias > 0:
+		r.wander *= biasRise
 	default:
 		r.wander /= 1 + dt/refclockWanderMemory
 	}
@@ -130,6 +160,6 @@ func (r *refclock) against(now timebase.Local, free timebase.Free, clock *agreed
 }
 
 func (r *refclock) valid() bool {
-	return r.filter.valid() && r.outliers < maxOutliers && between(r.wander, leastRefclockWander, mostRefclockWander) && within(r.bias, 3) &&
-		between(r.jitter, 1, 1e20) && within(r.lastResidual, 1e20)
+	return r.filter.valid() && r.outliers < maxOutliers && between(r.wander, leastRefclockWander, mostRefclockWander) && within(r.bias, huberDeviations) &&
+		between(r.jitter, 1, saneNumber) && within(r.lastResidual, saneNumber)
 }

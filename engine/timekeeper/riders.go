@@ -55,6 +55,10 @@ func (k *Keeper) FirstTick(now timebase.Local) (reset bool, reading int64) {
 	return count > k.cfg.Faults, int64(k.clock.read(free))
 }
 
+// resetTolerance is how near to the agreed reading, in units of d, a clock is left
+// alone. Correct nodes take their readings up to 2d apart, so a reset is no better than that.
+const resetTolerance = 3
+
 // Decided resets the clock to the agreed reading, if the riders say so.
 func (k *Keeper) Decided(now timebase.Local, reset bool, value int64) {
 	k.repair(now)
@@ -69,7 +73,7 @@ func (k *Keeper) Decided(now timebase.Local, reset bool, value int64) {
 	}
 	free := k.timescales.free(now)
 	k.joiner.holdOff.start(now)
-	if shift := float64(agreed.read(free) - k.clock.read(free)); !within(shift, 3*float64(k.cfg.MaxDelay)) {
+	if shift := float64(agreed.read(free) - k.clock.read(free)); !within(shift, resetTolerance*float64(k.cfg.MaxDelay)) {
 		k.relocate(now, correction{shift: shift, base: k.clock.base}, "the cluster agreed on a reset")
 	}
 }

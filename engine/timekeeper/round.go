@@ -6,6 +6,10 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
+// unsettledOffsets is how far an acquiring clock may yet move, in units of its last
+// offset. It closes only a part of that in a round, while the others move too.
+const unsettledOffsets = 4
+
 // round is one look at the cluster, and what follows from it.
 func (k *Keeper) round(now timebase.Local) {
 	s := &k.cfg
@@ -30,7 +34,7 @@ func (k *Keeper) round(now timebase.Local) {
 	}
 	k.stepper.consider(s, now, v, &k.references, k.obligations.longest > 0, &k.joiner.steady)
 	// On a path too slow for a lock, only waiting tells that the clock has stopped moving about.
-	gathered := k.lock.agreeing.past(s.fewExchanges, now) || k.joiner.steady.past(s.settle*3/4, now)
+	gathered := k.lock.agreeing.past(s.fewExchanges, now) || k.joiner.steady.past(s.leastSettle(), now)
 	// A PHC that ran on is not given up while a member that still pulses might vouch for it.
 	disputed := k.stepper.resumed && k.obligations.broken && v.count(claimsBound) > 0
 	k.engaged = gathered && !disputed && !k.stepper.awaits(s, v)
@@ -65,7 +69,7 @@ func (k *Keeper) judge(now timebase.Local, v view, dt float64) {
 	if k.lock.state == Acquiring {
 		in.ready = v.quorate() && len(v.clocks)-v.flagged(Newcomer) >= v.quorum && !k.obligations.broken &&
 			!k.stepper.awaits(s, v) && k.servo.responds(now, &k.timescales) &&
-			math.Abs(k.gap(now)) <= k.lock.negligible()+4*math.Abs(k.steering.offset)+2*v.ofQuorum(noiseOf)
+			math.Abs(k.gap(now)) <= k.lock.negligible()+unsettledOffsets*math.Abs(k.steering.offset)+2*v.ofQuorum(noiseOf)
 		if in.ready {
 			v = v.without(Newcomer)
 		}
@@ -98,7 +102,7 @@ func (k *Keeper) offer(now timebase.Local, v view) {
 	}
 	if st.wanting {
 		// It promises only what it must wait for in any case.
-		t.grant = min(t.grant, max(k.obligations.running-5*s.stale, 0))
+		t.grant = min(t.grant, max(k.obligations.running-withdrawalLead*s.stale, 0))
 	}
 	k.terms = t
 	k.leases.offer(s, now, t, k.flywheel.rate)
@@ -109,7 +113,7 @@ func (k *Keeper) drive(now timebase.Local) {
 	to := setpoint{
 		// The slew of the moment is soon over, so it counts as a distance and not as a rate.
 		gap:  k.gap(now) + slewLasts*(k.clock.rate-k.clock.base-k.steering.meanSlew),
-		rate: k.clock.base + k.steering.meanSlew, unsettled: 4 * math.Abs(k.steering.offset),
+		rate: k.clock.base + k.steering.meanSlew, unsettled: unsettledOffsets * math.Abs(k.steering.offset),
 		trusted: k.lock.state != Acquiring, engaged: k.engaged, maxSlew: k.terms.maxSlew, reason: "to the cluster's time",
 	}
 	if k.stepper.stepped.recent(2*k.cfg.settle, now) {

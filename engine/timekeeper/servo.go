@@ -10,21 +10,31 @@ import (
 )
 
 const (
-	// commandTimeout is when an unanswered command is taken to be lost.
+	// commandTimeout is when an unanswered command is taken to be lost. It is
+	// longer than a slow device takes, and short enough to repeat one within a second.
 	commandTimeout = 400 * time.Millisecond
-	// A gap above stepAbove is stepped. Since steps may land milliseconds off,
-	// a second one soon after takes a gap above stepAgainAbove.
+	// A gap above stepAbove ns is stepped, since a smaller one is soon slewed.
+	// Steps may land milliseconds off, so a second one within stepMemory takes a gap
+	// above stepAgainAbove ns, or one that would take longestSlew seconds to slew.
 	stepAbove      = 200 * microsecond
 	stepAgainAbove = 20 * millisecond
 	stepMemory     = 30 * time.Second
+	longestSlew    = 10
 	// The fastest that the PHC is slewed to the agreed clock while acquiring, in
-	// ppb. It is less when an edge may be waiting for the PHC to reach its time.
+	// ppb, so that what a step misses by is gone in seconds. It is less when an edge
+	// may be waiting for the PHC to reach its time.
 	maxAcquiringSlew = 5000e3
 	beatModeSlew     = 500e3
-	// responseTimeout is for how many seconds a locked node bears with a device that ignores its commands.
+	// responseTimeout is for how many seconds a locked node bears with a device that ignores its
+	// commands. That is several lost ones in a row.
 	responseTimeout = 4.0
 	// edgeMargin keeps a step away from an edge that is about due.
 	edgeMargin = 50 * time.Millisecond
+	// appliedWithin, in ppb, is how near a reported frequency is to the command, given a driver's rounding.
+	appliedWithin = 1
+	// quietTime is how long a step, a jump or a start of the pins is given to show its
+	// effect, and for how long a response is recent. It spans several reports.
+	quietTime = time.Second
 )
 
 // servo makes the PHC follow the agreed clock, and works the pins.
@@ -94,7 +104,7 @@ func (sv *servo) acknowledge(now timebase.Local, r *device.Report) {
 		return
 	}
 	sv.waiting, sv.stepping = stopwatch{}, false
-	applied := r.Valid && sv.lastSteer.running && within(r.FrequencyPPB-sv.commandedPPB, 1)
+	applied := r.Valid && sv.lastSteer.running && within(r.FrequencyPPB-sv.commandedPPB, appliedWithin)
 	if applied {
 		sv.unresponsiveFor = 0
 	}
@@ -113,7 +123,7 @@ func (sv *servo) age(dt float64) (unresponsive bool) {
 
 // responds reports whether the device has been seen to apply a command, and has not jumped since.
 func (sv *servo) responds(now timebase.Local, sc *timescales) bool {
-	return sv.responded.recent(time.Second, now) && !sv.stepping && !sc.unread && !sv.lastJump.recent(time.Second, now)
+	return sv.responded.recent(quietTime, now) && !sv.stepping && !sc.unread && !sv.lastJump.recent(quietTime, now)
 }
 
 // inDoubt reports whether a PHC time might belong to either side of a step
@@ -137,7 +147,7 @@ func (sv *servo) drive(s *settings, now timebase.Local, host Host, sc *timescale
 		sv.lastPins.start(now)
 		sv.command(now, host, device.Command{Action: device.PinsOff})
 	case sv.waiting.recent(commandTimeout, now):
-	case !sv.pins && wanted && !sv.lastPins.recent(time.Second, now):
+	case !sv.pins && wanted && !sv.lastPins.recent(quietTime, now):
 		sv.lastPins.start(now)
 		sv.command(now, host, device.Command{Action: device.PinsOn})
 	case !sc.unread && !edgeNear && sv.needsStep(s, now, to):
@@ -152,12 +162,12 @@ func (sv *servo) drive(s *settings, now timebase.Local, host Host, sc *timescale
 }
 
 func (sv *servo) needsStep(s *settings, now timebase.Local, to *setpoint) bool {
-	if to.trusted || !to.engaged || sv.waiting.running || sv.failing || sv.lastStep.recent(time.Second, now) {
+	if to.trusted || !to.engaged || sv.waiting.running || sv.failing || sv.lastStep.recent(quietTime, now) {
 		return false
 	}
 	threshold := stepAbove
 	if sv.lastStep.recent(stepMemory, now) {
-		threshold = min(stepAgainAbove, 10*s.acquiringSlew())
+		threshold = min(stepAgainAbove, longestSlew*s.acquiringSlew())
 	}
 	return math.Abs(to.gap) > threshold+to.unsettled
 }
@@ -179,7 +189,8 @@ func (s *settings) maxAdjust() float64 {
 // trim sets the PHC's frequency to the agreed clock's, plus what closes the gap:
 // all of it by the next time while the pins are on, and else half.
 func (sv *servo) trim(s *settings, now timebase.Local, host Host, sc *timescales, to *setpoint) {
-	const acquiringPeriod = time.Second / 8
+	// Every other round, so that a report can show one command before the next.
+	const acquiringPeriod = 2 * roundPeriod
 	closing, most := 2*acquiringPeriod, s.acquiringSlew()
 	if to.trusted {
 		into := time.Duration(sc.phc.read(sc.free(now))%timebase.PHC(time.Second)+timebase.PHC(time.Second)) % time.Second
@@ -219,5 +230,5 @@ func (sv *servo) placeEdge(s *settings, now timebase.Local, host Host, sc *times
 }
 
 func (sv *servo) valid() bool {
-	return within(sv.commandedPPB, 1e9) && between(sv.unresponsiveFor, 0, responseTimeout)
+	return within(sv.commandedPPB, wholeRate) && between(sv.unresponsiveFor, 0, responseTimeout)
 }

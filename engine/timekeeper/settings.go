@@ -8,13 +8,47 @@ import (
 )
 
 const (
+	// maxNodes is as many as a transmit id can tell apart.
 	maxNodes = idPeerMask + 1
-	// roundPeriod is the time between steering rounds.
+	// roundPeriod is the time between steering rounds: one for each exchange at the usual rate.
 	roundPeriod = time.Second / 16
-	// longestTick bounds the time between wake-ups when exchanges are rare.
+	// longestTick bounds the time between wake-ups when exchanges are rare, so that
+	// the pins are still stopped within the lookahead.
 	longestTick = 2 * roundPeriod
-	// longestHoldover stands in for a Config.MaxHoldover of zero.
+	// longestHoldover stands in for a Config.MaxHoldover of zero, so that every lease ends.
 	longestHoldover = 24 * time.Hour
+)
+
+// The spans that follow from the interval and from d.
+const (
+	// An estimate is stale after staleIntervals, and no sooner than leastStale, so that
+	// a run of lost frames or a short stall does not cost a lock.
+	staleIntervals, leastStale = 8, time.Second
+	// The clocks must agree for twice that before a lock, so that the estimates which
+	// it rests on were all made since they do.
+	settleIntervals, shortestSettle = 2 * staleIntervals, 2 * leastStale
+	// One part in settleMarginParts of that is left for timers and frames under way.
+	settleMarginParts = 4
+	// A change is seen everywhere within newsIntervals and newsDelays. That is a round
+	// to make it, a frame to tell of it and one to spare, and the delays of two round trips.
+	newsIntervals, newsDelays = 3, 4
+	// windowDelays, in units of d, is well beyond what delay alone, or a reset, leaves between two clocks.
+	windowDelays = 10
+	// A time constant is at least leastLoopLags times the age of what it acts on. A quicker loop would ring.
+	leastLoopLags = 1.5
+)
+
+const (
+	// Two oscillators differ by rateRangePerPPM ppb for each ppm that one may be off:
+	// twice, and a tenth to spare. rateRangeMargin ppb more is for the noise of a young estimate.
+	rateRangePerPPM, rateRangeMargin = 2.2e3, 10e3
+	// maxDriftPPM keeps the rates that follow from it within the ±8,388 ppm of the wire.
+	maxDriftPPM = 3000
+	// Byzantine agreement needs more than nodesPerFault nodes for each faulty one.
+	nodesPerFault = 3
+	// A rate may change by the limit on the slew in referenceRampTime seconds where there are
+	// references to reach, and else in flywheelRampTime. Every holdover must allow for it.
+	referenceRampTime, flywheelRampTime = 5, 25
 )
 
 // settings is what follows from the configuration. Every part may read it.
@@ -52,11 +86,11 @@ func newSettings(cfg Config) (settings, error) {
 	s := settings{
 		Config: cfg, quorum: cfg.Nodes - cfg.Faults,
 		tick:         cfg.Interval / ((cfg.Interval + longestTick - 1) / longestTick),
-		stale:        max(time.Second, 8*cfg.Interval) + 2*cfg.MaxDelay,
-		settle:       max(2*time.Second, 16*cfg.Interval),
-		fewExchanges: 3*max(cfg.Interval, roundPeriod) + 4*cfg.MaxDelay,
-		window:       10 * float64(cfg.MaxDelay),
-		rateRange:    2.2e3*cfg.DriftPPM + 10e3,
+		stale:        max(leastStale, staleIntervals*cfg.Interval) + 2*cfg.MaxDelay,
+		settle:       max(shortestSettle, settleIntervals*cfg.Interval),
+		fewExchanges: newsIntervals*max(cfg.Interval, roundPeriod) + newsDelays*cfg.MaxDelay,
+		window:       windowDelays * float64(cfg.MaxDelay),
+		rateRange:    rateRangePerPPM*cfg.DriftPPM + rateRangeMargin,
 		worst:        slices.Min(cfg.Oscillators), best: slices.Max(cfg.Oscillators),
 	}
 	for _, kind := range cfg.References {
@@ -71,7 +105,7 @@ func (c *Config) check() error {
 	switch {
 	case c.Nodes < 1 || c.Nodes > maxNodes:
 		return fmt.Errorf("%d nodes: want 1 to %d", c.Nodes, maxNodes)
-	case c.Faults < 0 || c.Nodes <= 3*c.Faults:
+	case c.Faults < 0 || c.Nodes <= nodesPerFault*c.Faults:
 		return fmt.Errorf("%d nodes cannot tolerate %d faults: want more than three times as many", c.Nodes, c.Faults)
 	case c.Self < 0 || c.Self >= c.Nodes:
 		return fmt.Errorf("node %d is not among the %d members", c.Self, c.Nodes)
@@ -81,8 +115,8 @@ func (c *Config) check() error {
 		return errors.New("the error limit and the lead must not be negative")
 	case c.MaxAsymmetry < 0 || c.MaxHoldover < 0:
 		return errors.New("the greatest asymmetry and the longest holdover must not be negative")
-	case !between(c.DriftPPM, 0, 3000):
-		return fmt.Errorf("a drift of %g ppm: want 0 to 3000", c.DriftPPM)
+	case !between(c.DriftPPM, 0, maxDriftPPM):
+		return fmt.Errorf("a drift of %g ppm: want 0 to %d", c.DriftPPM, maxDriftPPM)
 	case c.References != nil && len(c.References) != c.Nodes:
 		return fmt.Errorf("%d reference entries for %d nodes: want one each", len(c.References), c.Nodes)
 	case c.Oscillators != nil && (len(c.Oscillators) != c.Nodes || slices.Max(c.Oscillators) > Rubidium):
@@ -102,12 +136,17 @@ func (s *settings) holds(node int) ReferenceKind {
 	return s.References[node]
 }
 
+// leastSettle is a time in which no node can move and lock again.
+func (s *settings) leastSettle() time.Duration {
+	return s.settle * (settleMarginParts - 1) / settleMarginParts
+}
+
 // maxBase leaves room to slew to a reference with every oscillator at its limit.
 func (s *settings) maxBase() float64 { return s.rateRange + maxReferenceSlew }
 
 // slowest stretches a time constant to what the exchange rate can support.
 func (s *settings) slowest(timeConstant float64) float64 {
-	return max(timeConstant, 1.5*(s.Interval+s.MaxDelay).Seconds())
+	return max(timeConstant, leastLoopLags*(s.Interval+s.MaxDelay).Seconds())
 }
 
 // pairing is what is assumed of a path between two kinds of oscillator.
@@ -126,7 +165,7 @@ func (s *settings) pairing(ours, theirs Oscillator, hardware bool) pairing {
 // maxRateChange is the fastest, in ppb a second, that a node with this limit on its slew changes its rate.
 func (s *settings) maxRateChange(maxSlew float64) float64 {
 	if s.holders > 0 {
-		return maxSlew / 5
+		return maxSlew / referenceRampTime
 	}
-	return maxSlew / 25
+	return maxSlew / flywheelRampTime
 }

@@ -6,6 +6,10 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
+// The bound's growth is the steeper of its means over growthHorizon seconds, by which
+// a reader has a newer status, and over growthInstant, since it may also level off.
+const growthHorizon, growthInstant = 2, 0.1
+
 // Status returns the keeper's account of itself. It changes nothing.
 func (k *Keeper) Status(now timebase.Local) Status {
 	s := Status{Limit: duration(k.lock.limit(&k.cfg))}
@@ -35,16 +39,16 @@ func (k *Keeper) Status(now timebase.Local) Status {
 	s.RatePPB = compound(k.timescales.phc.rate, k.timescales.cross.rate)
 	if s.State != Acquiring {
 		s.Bound = duration(k.lock.bound(now, k.pinError(now)))
-		// The growth itself grows; this covers the next two seconds.
-		age := seconds(now - k.lock.held.at)
-		s.GrowthPPB = max((k.lock.held.after(age+2)-k.lock.held.after(age))/2, (k.lock.held.after(age+0.1)-k.lock.held.after(age))/0.1) +
+		held := &k.lock.held
+		age := seconds(now - held.at)
+		s.GrowthPPB = max((held.after(age+growthHorizon)-held.after(age))/growthHorizon, (held.after(age+growthInstant)-held.after(age))/growthInstant) +
 			2*math.Abs(k.clock.rate-k.timescales.phc.rate)
 	}
 	if (k.stepper.pulsed || k.stepper.resumed) && within(k.gap(now), stepAbove) {
 		s.Checkpoint = Checkpoint{
 			Promised: s.Checkpoint.Promised, Anchored: s.Checkpoint.Anchored, HasTime: true, At: now, Time: s.Time, RatePPB: compound(k.clock.base, k.timescales.cross.rate),
 			Following:   s.State != Acquiring || k.obligations.lapsed && !k.obligations.broken,
-			FlywheelPPB: k.flywheel.rate, CalibratedPPB: k.flywheel.calibrated, Learnt: duration(k.flywheel.age * 1e9),
+			FlywheelPPB: k.flywheel.rate, CalibratedPPB: k.flywheel.calibrated, Learnt: duration(k.flywheel.age * second),
 		}
 	}
 	return s

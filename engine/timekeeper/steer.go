@@ -6,6 +6,15 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
+const (
+	// The noise of the references' reading, in ns, and of their rate, in ppb, for each ns of a
+	// negligible offset. With hardware stamps that is 40 ns and 5 ppb, as from GNSS pulses.
+	referenceNoiseShare, referenceRateNoiseShare = 0.4, 0.05
+	// A rate that is within one part in fineRateParts of the limit on the slew is too
+	// little off to keep a node from locking, or to carry it from a promised line.
+	fineRateParts = 8
+)
+
 // steer moves the agreed clock as the state calls for.
 func (k *Keeper) steer(now timebase.Local, v view, e *envelope, dt float64) {
 	s := &k.cfg
@@ -26,7 +35,8 @@ func (k *Keeper) steer(now timebase.Local, v view, e *envelope, dt float64) {
 	k.updateFlywheel(now, v, e, dt)
 }
 
-// updateFlywheel lets the flywheel learn from the references, or else from the agreed clock once that is at rest.
+// updateFlywheel lets the flywheel learn from the references, or else from the agreed
+// clock once that is at rest.
 func (k *Keeper) updateFlywheel(now timebase.Local, v view, e *envelope, dt float64) {
 	s, w, free := &k.cfg, &k.flywheel, k.timescales.free(now)
 	settled := k.lock.locked.past(settlingTime, now)
@@ -36,7 +46,7 @@ func (k *Keeper) updateFlywheel(now timebase.Local, v view, e *envelope, dt floa
 		k.stability.near = stopwatch{}
 	case k.lock.state == Locked && k.followsReferences() && !k.stability.restrained:
 		r, noise := &k.references, k.lock.negligible()
-		k.calibrator.take(free, k.clock.read(free)+timebase.PHC(roundToInt(r.offset)), r.rate, 0.4*noise, 0.05*noise)
+		k.calibrator.take(free, k.clock.read(free)+timebase.PHC(roundToInt(r.offset)), r.rate, referenceNoiseShare*noise, referenceRateNoiseShare*noise)
 		w.calibrate(&k.clock, free, clamp(k.calibrator.rate, s.maxBase()), e)
 	case k.lock.state != Locked || k.stability.fastSlew.running || !settled && w.age > settlingTime.Seconds():
 		w.set(&k.clock, free, w.rate)
@@ -67,7 +77,7 @@ func (k *Keeper) follow(now timebase.Local, v view, e *envelope, dt float64) cor
 	within := limits{hardware: k.lock.hardware, maxSlew: usual, slowest: k.obligations.slowest, fastest: k.obligations.fastest}
 	within.gently = !k.followsReferences() && !k.stability.fastSlew.running
 	// A fast slew would drag along a node that has promised otherwise.
-	if k.stability.fastSlew.past(3*k.cfg.stale, now) && (free || v.flagged(FastSlew) == len(v.clocks)) {
+	if k.stability.fastSlew.past(fastSlewNotice*k.cfg.stale, now) && (free || v.flagged(FastSlew) == len(v.clocks)) {
 		within.maxSlew *= fastSlewFactor
 	}
 	within.maxSlew = min(within.maxSlew, k.obligations.maxSlew)
@@ -91,7 +101,7 @@ func (k *Keeper) acquire(now timebase.Local, v view, e *envelope, dt float64) co
 	relied := k.obligations.lapsed && !k.obligations.broken
 	if relied || k.resumed.recent(2*s.settle, now) {
 		// This clock has the cluster's time. Newcomers are to come to it, and rough estimates to leave it alone.
-		if v = v.without(Newcomer); !v.quorate() || v.ofQuorum(rateNoiseOf) > maxSlew/8 {
+		if v = v.without(Newcomer); !v.quorate() || v.ofQuorum(rateNoiseOf) > maxSlew/fineRateParts {
 			return correction{base: k.clock.base}
 		}
 	}
@@ -107,7 +117,7 @@ func (k *Keeper) acquire(now timebase.Local, v view, e *envelope, dt float64) co
 		// A liar can show each node a different oscillator, so the centring is eased in
 		// time for the rates to agree before the lock.
 		if centring = s.rateRange; k.lock.agreeing.past(s.settle/2, now) {
-			centring = min(v.ofQuorum(rateNoiseOf), maxSlew/8)
+			centring = min(v.ofQuorum(rateNoiseOf), maxSlew/fineRateParts)
 		}
 	}
 	return k.steering.converge(s, v, maxSlew, centring, dt)

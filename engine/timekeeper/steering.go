@@ -4,13 +4,18 @@ import "math"
 
 // Time constants, in seconds.
 const (
+	// The loops are quick, since the paths' filters have done the averaging, and any
+	// lag shows as skew under heat. Software stamps leave more noise to be smoothed.
 	hardwarePhaseTime, softwarePhaseTime = 0.1, 0.5
 	hardwareRateTime, softwareRateTime   = 0.2, 0.5
-	// slewLasts is about how long a slew goes on, and meanSlewTime what it is averaged over.
+	// slewLasts is about how long a slew goes on, and meanSlewTime what it is averaged
+	// over: long enough to leave only what lasts, which the PHC is given as a rate.
 	slewLasts, meanSlewTime = 0.17, 2.0
 	// meanOffsetTime is what the offset is averaged over before the others are told of it.
+	// That is a few rounds, so that one round's noise is not passed on.
 	meanOffsetTime = 0.25
-	// The approach to a goal closes its distance in approachTime, and takes up its rate in matchTime.
+	// The approach to a goal closes its distance in approachTime, and takes up its rate in
+	// matchTime. Each is a few times slower than the loop inside it, lest they ring.
 	approachTime, matchTime = 3.0, 1.0
 )
 
@@ -21,7 +26,17 @@ const (
 	// leastRateChange, in ppb a second, keeps a cluster of quiet oscillators by its flywheels.
 	leastRateChange = 8.0
 	// maxReferenceSlew is the fastest that the cluster closes on its references, in ppb.
+	// More would arrive sooner, and be harder for whatever follows the pins.
 	maxReferenceSlew = 50e3
+	// The rate is moved towards the flywheels by up to biasMargin times what liars can
+	// bias it by. Less would lose to them, and more would pass on more of their lies.
+	biasMargin = 1.5
+	// mostGain is the largest share of an offset that is closed in one round. The peers
+	// move too, and with more two of them would pass each other.
+	mostGain = 0.5
+	// A rate's noise counts for at most one part in rateNoiseParts of the limit on the
+	// slew. Beyond that, rateOffset takes the noise off the value instead.
+	rateNoiseParts = 4
 )
 
 // goal is where the cluster as a whole is to go: to its references, or else to its flywheels.
@@ -67,7 +82,7 @@ func (st *steering) follow(s *settings, v view, to goal, within limits, dt float
 	base, most := v.own().base, s.maxRateChange(within.maxSlew)
 	if within.gently {
 		// Liars can show each node another flywheel, so it steers only hard enough to beat their bias.
-		most = min(most, max(1.5*v.ofQuorum(rateNoiseOf)/rateTime, leastRateChange))
+		most = min(most, max(biasMargin*v.ofQuorum(rateNoiseOf)/rateTime, leastRateChange))
 	}
 	approach := clamp(to.offset/approachTime, min(math.Sqrt(most*math.Abs(to.offset)), maxReferenceSlew))
 	aim := min(max(to.rate+approach, within.slowest), within.fastest)
@@ -80,7 +95,7 @@ func (st *steering) follow(s *settings, v view, to goal, within limits, dt float
 // A rate outside the range of the oscillators' is drawn back by at most centring.
 func (st *steering) converge(s *settings, v view, maxSlew, centring, dt float64) correction {
 	*st = steering{offset: v.midpoint(offsetOf)}
-	proven, gain := v.midpoint(provenOffset), min(dt/s.slowest(0), 0.5)
+	proven, gain := v.midpoint(provenOffset), min(dt/s.slowest(0), mostGain)
 	base := v.own().base + rateOffset(v, maxSlew)*gain
 	low, high := v.trimmed(func(c *candidate) float64 { return c.oscillator })
 	return correction{
@@ -95,12 +110,12 @@ func rateOffset(v view, maxSlew float64) float64 {
 	base := v.own().base
 	return v.mean(
 		func(c *candidate) float64 { return towardZero(c.base-base, max(2*c.rateNoise-maxSlew/2, 0)) },
-		func(c *candidate) float64 { return min(c.rateNoise, maxSlew/4) })
+		func(c *candidate) float64 { return min(c.rateNoise, maxSlew/rateNoiseParts) })
 }
 
 // coast is a round without steering.
 func (st *steering) coast() { st.meanOffset, st.meanSlew = 0, 0 }
 
 func (st *steering) valid() bool {
-	return within(st.meanSlew, 1e7) && within(st.meanOffset, 1e20) && within(st.offset, 1e20)
+	return within(st.meanSlew, saneSlew) && within(st.meanOffset, saneNumber) && within(st.offset, saneNumber)
 }

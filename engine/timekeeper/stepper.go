@@ -11,7 +11,8 @@ const (
 	// referenceWait is how long the first lock is put off for the references:
 	// once locked, the cluster can only approach them slowly.
 	referenceWait = 10 * time.Second
-	// stepBeyond is the distance from the references that is too large to slew.
+	// stepBeyond is the distance from the references, in ns, that is too large to slew:
+	// over half an hour at maxReferenceSlew.
 	stepBeyond = 100 * millisecond
 )
 

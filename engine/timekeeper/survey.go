@@ -8,6 +8,10 @@ import (
 // surveyFrames in each direction show the floors of a switch that lets one frame in twenty through.
 const surveyFrames = 160
 
+// quartiles is how many parts the slopes are cut into, to judge their spread by
+// the middle two. It takes as many slopes.
+const quartiles = 4
+
 // survey keeps a young path's frames. A filter that starts among queued frames
 // can settle on some that happen to line up; the survey can always tell, and
 // finds the floors without assuming anything of the queues.
@@ -26,7 +30,7 @@ func (s *survey) begin(at int64, offset, rate, rateRange float64) {
 }
 
 func (s *survey) valid() bool {
-	return inRange(s.from) && within(s.offset, 1e16) && within(s.rate, 1e8) && between(s.rateRange, 1, 1e8)
+	return inRange(s.from) && within(s.offset, saneOffset) && within(s.rate, saneRate) && between(s.rateRange, 1, saneRate)
 }
 
 // full is when either direction is.
@@ -55,7 +59,8 @@ func (s *survey) lowest(d direction, rate float64) (floor, at float64) {
 // frame would have been quicker than it need have been.
 func (s *survey) widest() float64 {
 	low, high := s.rate-s.rateRange, s.rate+s.rateRange
-	for high-low > 1 {
+	const resolution = 1 // ppb: finer than a survey's few seconds can show
+	for high-low > resolution {
 		middle := (low + high) / 2
 		_, out := s.lowest(outward, middle)
 		if _, in := s.lowest(inward, middle); in > out {
@@ -72,7 +77,7 @@ func (s *survey) widest() float64 {
 func (s *survey) parallel(d direction, width float64) (rate float64, ok bool) {
 	frames := s.frames[d][:min(s.count[d], surveyFrames)]
 	half := len(frames) / 2
-	if half < 4 {
+	if half < quartiles {
 		return 0, false
 	}
 	var room [surveyFrames / 2]float64
@@ -82,7 +87,7 @@ func (s *survey) parallel(d direction, width float64) (rate float64, ok bool) {
 		slopes[i] = d.sign() * float64(b.delay-a.delay) / float64(b.at-a.at)
 	}
 	slices.Sort(slopes)
-	return slopes[half/2], (slopes[half*3/4]-slopes[half/4])*float64(frames[half].at-frames[0].at) < width
+	return slopes[half/2], (slopes[half*(quartiles-1)/quartiles]-slopes[half/quartiles])*float64(frames[half].at-frames[0].at) < width
 }
 
 // spread is how one direction's frames lie above its floor.
@@ -95,7 +100,7 @@ type spread struct {
 
 func (s *survey) spread(d direction, rate, floor, width float64) spread {
 	var sp spread
-	quickest := [3]float64{math.Inf(1), math.Inf(1), math.Inf(1)}
+	quickest := [...]float64{math.Inf(1), math.Inf(1), math.Inf(1)}
 	for _, f := range s.frames[d][:min(s.count[d], surveyFrames)] {
 		excess := float64(f.delay) - d.sign()*rate*float64(f.at) - floor
 		if sp.frames++; excess <= width {

@@ -8,9 +8,24 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
-// crossWander is assumed between the processor's oscillator and the PHC's. It
-// is generous: reports are frequent, and nothing precise rests on them.
-const crossWander = 400.0
+const (
+	// crossWander, in ppb² a second, is assumed between the processor's oscillator and
+	// the PHC's. It is generous: reports are frequent, and nothing precise rests on them.
+	crossWander = 400.0
+	// A reading's error is even within its uncertainty, whose square is then uniformVariances of its variance.
+	uniformVariances = 3
+	// The uncertainty grows by at most uncertaintyRise times at each report. One slow
+	// reading says little about the filtered estimate.
+	uncertaintyRise = 1.1
+	// A reading is a jump if it is off by leastJump ns and jumpRate ppb of the time since
+	// the last, beyond its errors. A false one costs the lock, so both are above what heat can do.
+	leastJump, jumpRate = microsecond, 2e3
+	// Jumps within missMemory of each other are in a row. That spans many reports.
+	missMemory = 2 * time.Second
+	// Local time is carried forward once the dispersion at the next report is within
+	// readyDispersion ns and readyUncertainties of a reading. Only a known rate gives that.
+	readyDispersion, readyUncertainties = microsecond, 16
+)
 
 // timescales relates the three clocks of one node, from the device's reports.
 type timescales struct {
@@ -44,7 +59,7 @@ func (s *timescales) freeOfPHC(t timebase.PHC) timebase.Free {
 // dispersion bounds the error of free.
 func (s *timescales) dispersion(t timebase.Local) float64 {
 	dt := math.Abs(seconds(int64(t) - s.cross.at))
-	return s.uncertainty + 4*math.Sqrt(s.cross.varianceAfter(dt, crossWander))
+	return s.uncertainty + sureDeviations*math.Sqrt(s.cross.varianceAfter(dt, crossWander))
 }
 
 // update takes a report, and tells whether the PHC has jumped. Free-running time
@@ -63,24 +78,23 @@ func (s *timescales) update(r *device.Report, rateRange float64) (jumped bool) {
 	}
 
 	uncertainty := math.Abs(float64(r.Uncertainty))
-	variance := 1 + uncertainty*uncertainty/3
+	variance := 1 + uncertainty*uncertainty/uniformVariances
 	if !s.known {
 		*s = timescales{known: true, era: r.Era, uncertainty: uncertainty}
 		s.cross = newFilter(int64(r.Local), 0, variance, rateRange)
 		s.restartPHC(r)
 		return false
 	}
-	// One slow reading says little about the filtered estimate.
-	s.uncertainty = min(uncertainty, 1.1*s.uncertainty+1)
+	s.uncertainty = min(uncertainty, uncertaintyRise*s.uncertainty+1)
 	if s.unread {
 		s.restartPHC(r)
 		return jumped
 	}
 
-	tolerance := microsecond + 2*uncertainty + 2*s.dispersion(r.Local) + 2e3*seconds(int64(r.Local)-s.cross.at)
+	tolerance := leastJump + 2*uncertainty + 2*s.dispersion(r.Local) + jumpRate*seconds(int64(r.Local)-s.cross.at)
 	residual := float64(s.freeOfPHC(r.PHC) - s.free(r.Local))
 	if !within(residual, tolerance) {
-		if !s.missed.recent(2*time.Second, r.Local) {
+		if !s.missed.recent(missMemory, r.Local) {
 			s.misses = 0
 		}
 		s.missed.start(r.Local)
@@ -93,7 +107,7 @@ func (s *timescales) update(r *device.Report, rateRange float64) (jumped bool) {
 	}
 	s.cross.advance(int64(r.Local), crossWander)
 	s.cross.correct(residual, variance)
-	s.ready = s.ready || s.dispersion(r.Local.Add(device.ReportInterval)) < microsecond+16*s.uncertainty
+	s.ready = s.ready || s.dispersion(r.Local.Add(device.ReportInterval)) < readyDispersion+readyUncertainties*s.uncertainty
 	return false
 }
 
@@ -107,5 +121,5 @@ func (s *timescales) valid(now timebase.Local) bool {
 		return !s.ready
 	}
 	return s.cross.valid() && s.cross.at >= 0 && s.cross.at <= int64(now) && inRange(s.free(now)) &&
-		between(s.uncertainty, 0, 1e12) && s.phc.valid() && s.before.valid()
+		between(s.uncertainty, 0, saneDelay) && s.phc.valid() && s.before.valid()
 }

@@ -48,7 +48,7 @@ func (v view) beyond(distance float64) int {
 	return v.count(func(c *candidate) bool { return math.Abs(c.offset)-c.error > distance })
 }
 
-// sorted returns one value of each sighting, in order. The next call overwrites it.
+// sorted returns one value of each candidate, in order. The next call overwrites it.
 func (v view) sorted(value func(*candidate) float64) []float64 {
 	values := v.scratch[:len(v.clocks)]
 	for i := range v.clocks {
@@ -89,7 +89,7 @@ const tolerance, softwareTolerance = 2.5, 0.75
 func (v view) mean(value, noise func(*candidate) float64) float64 {
 	// A liar can make its own path seem as good or as bad as it likes.
 	noises := v.sorted(noise)
-	least, most := noises[min(v.faults+1, len(noises)-1)]+1e-9, noises[v.quorum-1]
+	least, most := noises[min(v.faults+1, len(noises)-1)]+tinyDeviation, noises[v.quorum-1]
 	low, high := v.trimmed(value)
 	deviations := softwareTolerance
 	if v.own().flags&Hardware != 0 {

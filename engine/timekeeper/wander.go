@@ -16,13 +16,18 @@ type wanderEstimator struct {
 // biasSum sums recent evidence that the offset is off.
 type biasSum struct{ score, information float64 }
 
+// Quicker figures here would lag a change of temperature less, and leave more noise at rest.
 const (
 	// The runs' lengths, in frames that met no queue, and the biases, in standard
 	// deviations, that are too much for chance. pooledAlarm is for the median of all paths.
 	shortRun, longRun                  = 12, 64
 	shortAlarm, longAlarm, pooledAlarm = 4, 2.5, 2.5
-	// Each frame raises the wander by this share for each deviation beyond an alarm.
-	shortRise, longRise = 0.1, 0.08
+	// Each frame raises the wander by this share for each deviation beyond an alarm,
+	// up to mostBeyond of them, so that one bad stamp does little.
+	shortRise, longRise, mostBeyond = 0.1, 0.08, 2
+	// These are for usualFrameRate frames a second, in both directions together. Quicker
+	// frames count for less each, and the runs are lengthened for them, by up to 1/leastPace.
+	usualFrameRate, leastPace = 32, 1.0 / 16
 	// A shock multiplies it.
 	shockRise = 4
 	// wanderMemory is in how many seconds of such frames it is forgotten.
@@ -39,15 +44,17 @@ func (b *biasSum) add(score, information, weight, run float64) float64 {
 	kept := 1 - weight/run
 	b.score = b.score*kept + score
 	b.information = b.information*kept*kept + information
-	return math.Abs(b.score) / math.Sqrt(b.information+1e-30)
+	return math.Abs(b.score) / math.Sqrt(b.information+tinyInformation)
 }
 
 // bias is the short run's, with its sign.
-func (w *wanderEstimator) bias() float64 { return w.short.score / math.Sqrt(w.short.information+1e-30) }
+func (w *wanderEstimator) bias() float64 {
+	return w.short.score / math.Sqrt(w.short.information+tinyInformation)
+}
 
 // lag is about how far the estimate has trailed the last few frames.
 func (w *wanderEstimator) lag() float64 {
-	return math.Abs(w.short.score) / (2*w.short.information + 1e-12)
+	return math.Abs(w.short.score) / (2*w.short.information + tinyVariance)
 }
 
 // note takes a frame's evidence on the offset, and reports whether the clocks
@@ -56,10 +63,10 @@ func (w *wanderEstimator) lag() float64 {
 func (w *wanderEstimator) note(score, information, weight, dt, least, most float64) (alarm bool) {
 	// Frequent frames must not make one brief transient count many times over.
 	w.unspent = min(w.unspent/2+weight, 1)
-	pace := min(32*dt, 1)
-	short := w.short.add(score, information, weight, shortRun/max(pace, 1.0/16)) - shortAlarm
-	long := w.long.add(score, information, weight, longRun/max(pace, 1.0/16)) - longAlarm
-	rise := weight * pace * (shortRise*min(max(short, 0), 2) + longRise*min(max(long, 0), 2))
+	pace := min(usualFrameRate*dt, 1)
+	short := w.short.add(score, information, weight, shortRun/max(pace, leastPace)) - shortAlarm
+	long := w.long.add(score, information, weight, longRun/max(pace, leastPace)) - longAlarm
+	rise := weight * pace * (shortRise*min(max(short, 0), mostBeyond) + longRise*min(max(long, 0), mostBeyond))
 	w.excess = min((w.excess+rise*(w.excess+least))/(1+weight*dt/wanderMemory), most)
 	return short > 0
 }
@@ -84,6 +91,6 @@ func (w *wanderEstimator) processNoise(least float64) (rate, drift float64) {
 }
 
 func (w *wanderEstimator) valid() bool {
-	return between(w.excess, 0, 1e9) && between(w.unspent, 0, 1) && within(w.short.score, 1e3) && within(w.long.score, 1e4) &&
-		between(w.short.information, 0, 1e4) && between(w.long.information, 0, 1e4)
+	return between(w.excess, 0, saneWander) && between(w.unspent, 0, 1) && within(w.short.score, saneShortRun) && within(w.long.score, saneLongRun) &&
+		between(w.short.information, 0, saneLongRun) && between(w.long.information, 0, saneLongRun)
 }
