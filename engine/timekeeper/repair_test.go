@@ -67,6 +67,9 @@ func TestScrambledKeeperStopsItsPinsAtOnceAndLocksAgain(t *testing.T) {
 // Wholesale garbage breaks the checksum, which is the easy case. Here a few fields
 // at a time are spoilt, on every node at once, and the checksum is made to fit.
 func TestDamageThatPassesForValidIsFlushedOut(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short: it runs a cluster many times over")
+	}
 	eachStamp(t, func(t *testing.T, hardware bool, tight time.Duration) {
 		for seed := range *damageRuns {
 			t.Run(fmt.Sprint(seed), func(t *testing.T) { damage(t, hardware, tight, seed) })
