@@ -11,8 +11,8 @@ import (
 	"github.com/pulseapp/pulseapp/testlab/verdict"
 )
 
-// testimony is what one node has answered, in order of time.
-type testimony struct {
+// statusHistory is what one node has answered, in order of time.
+type statusHistory struct {
 	answers []answer
 	grader  downstream.Grader
 }
@@ -23,7 +23,7 @@ type answer struct {
 }
 
 // add ignores an answer that it has already.
-func (t *testimony) add(st status.Node, at time.Duration) {
+func (t *statusHistory) add(st status.Node, at time.Duration) {
 	claim := verdict.Claim{Known: true, State: parseState(st.State), Bound: time.Duration(st.BoundNS)}
 	if len(t.answers) > 0 {
 		last := t.answers[len(t.answers)-1]
@@ -41,7 +41,7 @@ func (t *testimony) add(st status.Node, at time.Duration) {
 
 // claimAt is the last answer before an instant, grown to it. If that is stale,
 // or the log has another state by then, it is the next answer, taken back.
-func (t *testimony) claimAt(at time.Duration, states []verdict.Change) verdict.Claim {
+func (t *statusHistory) claimAt(at time.Duration, states []verdict.Change) verdict.Claim {
 	next, _ := slices.BinarySearchFunc(t.answers, at, func(a answer, at time.Duration) int { return cmp.Compare(a.at, at) })
 	changed := func(a, b time.Duration) bool {
 		return slices.ContainsFunc(states, func(c verdict.Change) bool { return min(a, b) < c.At && c.At <= max(a, b) })
@@ -60,7 +60,7 @@ func (t *testimony) claimAt(at time.Duration, states []verdict.Change) verdict.C
 }
 
 // vouch gives each of a node's edges its claim.
-func (t *testimony) vouch(edges []verdict.Edge, states []verdict.Change) {
+func (t *statusHistory) vouch(edges []verdict.Edge, states []verdict.Change) {
 	for i, e := range edges {
 		edges[i].Claim = t.claimAt(e.At, states)
 	}

@@ -11,7 +11,7 @@ import (
 
 func TestAnEdgeGetsTheClaimOfItsInstant(t *testing.T) {
 	const ms = time.Millisecond
-	var said testimony
+	var said statusHistory
 	for i, st := range []status.Node{
 		{State: "acquiring"}, {State: "locked", BoundNS: 100}, {State: "locked", BoundNS: 120},
 		{State: "holdover", BoundNS: 200}, {State: "holdover", BoundNS: 400}, {State: "acquiring"},

@@ -31,7 +31,7 @@ type record struct {
 	transport string
 	// edgesTo is, by node, how far its pin has been read.
 	edgesTo map[int]timebase.Host
-	said    []testimony // by node
+	said    []statusHistory // by node
 }
 
 // note puts an event that has taken effect on the timeline.
@@ -56,7 +56,7 @@ func (c *Cluster) sample() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.edgesTo == nil {
-		r.edgesTo, r.said = map[int]timebase.Host{}, make([]testimony, len(c.Nodes))
+		r.edgesTo, r.said = map[int]timebase.Host{}, make([]statusHistory, len(c.Nodes))
 	}
 	for i, n := range c.Nodes {
 		reading, err := n.Clock.At(host)

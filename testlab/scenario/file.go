@@ -111,7 +111,7 @@ type file struct {
 	Limits    limitsFile  `toml:"limits"`
 	LabLimits *limitsFile `toml:"lab_limits"`
 
-	shelf shelf
+	traces traceCache
 }
 
 type linkFile struct {
@@ -154,9 +154,9 @@ func parse(name, text string) (Scenario, error) {
 	if err := textfile.DecodeTOML(name, text, &f); err != nil {
 		return Scenario{}, err
 	}
-	f.shelf.folder = filepath.Dir(name)
+	f.traces.folder = filepath.Dir(name)
 	s, err := f.scenario()
-	if err = cmp.Or(err, f.shelf.err); err == nil {
+	if err = cmp.Or(err, f.traces.err); err == nil {
 		err = s.Validate()
 	}
 	if err != nil {
@@ -245,7 +245,7 @@ func (f *file) copyTimeline(s *Scenario) error {
 func (f *file) link(l linkFile) Link {
 	return Link{
 		Delay: time.Duration(l.Delay), Jitter: time.Duration(l.Jitter), Asymmetry: time.Duration(l.Asymmetry), Loss: l.Loss,
-		Trace: fetch(&f.shelf, l.Trace, recording.ReadDelays),
+		Trace: fetch(&f.traces, l.Trace, recording.ReadDelays),
 	}
 }
 
@@ -260,7 +260,7 @@ func (f *file) copyLinks(s *Scenario) error {
 		if len(p.Between) != 2 {
 			return fmt.Errorf("path %d needs its two ends, as in between = [0, 1]", i+1)
 		}
-		s.Paths = append(s.Paths, Path{A: p.Between[0], B: p.Between[1], Link: f.link(p), TraceBack: fetch(&f.shelf, p.TraceBack, recording.ReadDelays)})
+		s.Paths = append(s.Paths, Path{A: p.Between[0], B: p.Between[1], Link: f.link(p), TraceBack: fetch(&f.traces, p.TraceBack, recording.ReadDelays)})
 	}
 	return nil
 }
@@ -272,7 +272,7 @@ func (f *file) copyReferences(s *Scenario) error {
 			return err
 		}
 		holder := Reference{Node: r.Node, Kind: timekeeper.PulseReference, From: time.Duration(r.From), Offset: time.Duration(r.Offset), RampPPB: r.RampPPB}
-		holder.Trace = fetch(&f.shelf, r.Trace, recording.ReadPulses)
+		holder.Trace = fetch(&f.traces, r.Trace, recording.ReadPulses)
 		if r.Kind == "system" {
 			holder.Kind = timekeeper.SystemReference
 		}

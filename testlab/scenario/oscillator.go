@@ -127,11 +127,11 @@ func (f *file) copyClocks(s *Scenario) {
 	all := f.Clocks
 	s.Clocks = Clocks{Spread: time.Duration(all.Spread), SystemSpread: time.Duration(all.SystemSpread), SystemError: time.Duration(all.SystemError)}
 	s.Clocks.Use(all.model())
-	s.Clocks.Trace = fetch(&f.shelf, all.Trace, recording.ReadClock)
+	s.Clocks.Trace = fetch(&f.traces, all.Trace, recording.ReadClock)
 	for _, c := range f.Clock {
 		clock := Clock{
 			Node: c.Node, DriftPPM: c.DriftPPM, Offset: time.Duration(c.Offset), SystemOffset: s.Clocks.SystemError + time.Duration(c.SystemOffset),
-			Trace: fetch(&f.shelf, c.Trace, recording.ReadClock),
+			Trace: fetch(&f.traces, c.Trace, recording.ReadClock),
 		}
 		if c.modelFile != (modelFile{}) {
 			m := c.over(all.modelFile).model()

@@ -10,34 +10,34 @@ import (
 	"github.com/pulseapp/pulseapp/testlab/recording"
 )
 
-// shelf reads the recordings that a scenario's file names, each once.
-type shelf struct {
+// traceCache reads the recordings that a scenario's file names, each once.
+type traceCache struct {
 	folder string // the scenario's
-	read   []shelved
+	read   []cachedTrace
 	err    error // the first
 }
 
-type shelved struct {
+type cachedTrace struct {
 	path      string
 	recording any
 }
 
 // fetch returns nil if no file is named, or if there is an error.
-func fetch[T any](s *shelf, name string, read func(path string) (*T, error)) *T {
-	if name == "" || s.err != nil {
+func fetch[T any](c *traceCache, name string, read func(path string) (*T, error)) *T {
+	if name == "" || c.err != nil {
 		return nil
 	}
 	path := name
 	if !filepath.IsAbs(path) {
-		path = filepath.Join(s.folder, path)
+		path = filepath.Join(c.folder, path)
 	}
-	for _, known := range s.read {
+	for _, known := range c.read {
 		if same, ok := known.recording.(*T); ok && known.path == path {
 			return same
 		}
 	}
 	fresh, err := read(path)
-	s.read, s.err = append(s.read, shelved{path, fresh}), err
+	c.read, c.err = append(c.read, cachedTrace{path, fresh}), err
 	return fresh
 }
 

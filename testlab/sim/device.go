@@ -42,7 +42,7 @@ type clock struct {
 	state     device.Report // the parts that last from one report to the next
 	commands  []device.Command
 	busyUntil time.Duration
-	upset     bool // by a jump that it has not yet noticed
+	jumped    bool // by a jump that it has not yet noticed
 	movedAt   time.Duration
 	nextEdge  timebase.PHC // 0 for none
 
@@ -87,7 +87,7 @@ func (c *clock) emitEdges() {
 	}
 }
 
-func (c *clock) silence() {
+func (c *clock) disableOutput() {
 	c.emitEdges()
 	c.state.Pins, c.nextEdge = false, 0
 }
@@ -99,9 +99,9 @@ func (c *clock) arm(lead time.Duration) {
 
 // takeOver is what a starting daemon does: it stops the pins, and keeps the frequency.
 func (c *clock) takeOver() {
-	c.silence()
+	c.disableOutput()
 	c.state = device.Report{FrequencyPPB: c.state.FrequencyPPB, Since: timebase.PHC(c.phc().read(c.now)), Era: 1}
-	c.upset = false
+	c.jumped = false
 }
 
 func (c *clock) enqueue(command device.Command) {
@@ -131,11 +131,11 @@ func (c *clock) finish() {
 		if c.sluggish {
 			lead = c.between(500*time.Millisecond, 2*time.Second)
 		}
-		if !c.state.Pins && !c.upset && c.scenario.Output == timekeeper.OutputPPS {
+		if !c.state.Pins && !c.jumped && c.scenario.Output == timekeeper.OutputPPS {
 			c.arm(lead)
 		}
 	case device.PinsOff:
-		c.silence()
+		c.disableOutput()
 	case device.Edge:
 		if c.emitEdges(); c.scenario.Output == timekeeper.OutputBeat && int64(command.At) > c.phc().read(c.now) {
 			c.nextEdge = command.At
@@ -155,7 +155,7 @@ func (c *clock) steer(ppb float64) {
 
 // step loses the time between a driver's reading the clock and its writing it back.
 func (c *clock) step(delta time.Duration) {
-	c.silence()
+	c.disableOutput()
 	c.state.Era++
 	switch {
 	case c.sluggish:
@@ -178,9 +178,9 @@ func (c *clock) move(delta time.Duration) bool {
 
 // jump is another program's setting the clock. The pins follow it until the device looks.
 func (c *clock) jump(by time.Duration) {
-	if c.upset = c.move(by); c.upset && c.state.Pins {
+	if c.jumped = c.move(by); c.jumped && c.state.Pins {
 		c.arm(0)
-	} else if c.upset {
+	} else if c.jumped {
 		c.nextEdge = 0
 	}
 }
@@ -188,8 +188,8 @@ func (c *clock) jump(by time.Duration) {
 // reset is what some drivers do when the carrier returns: the pins stop, and the
 // PHC is loaded with the system time.
 func (c *clock) reset() {
-	c.silence()
-	c.upset = c.move(time.Duration(int64(c.trace.Epoch)+int64(c.now+c.systemOffset-utcOffset)-c.phc().read(c.now))) || c.upset
+	c.disableOutput()
+	c.jumped = c.move(time.Duration(int64(c.trace.Epoch)+int64(c.now+c.systemOffset-utcOffset)-c.phc().read(c.now))) || c.jumped
 }
 
 // poll lets the oscillators wander, and reports.
@@ -215,10 +215,10 @@ func (c *clock) report() {
 		return
 	}
 	reading := timebase.PHC(c.phc().read(c.now))
-	if c.upset {
-		c.silence()
+	if c.jumped {
+		c.disableOutput()
 		c.state.Era++
-		c.state.Since, c.upset = reading, false
+		c.state.Since, c.jumped = reading, false
 	}
 	r := &c.scratchReport
 	*r = c.state
@@ -261,6 +261,6 @@ func (c *clock) readPulse(r *device.Report) {
 		if c.reference.Trace != nil {
 			exact += timebase.PHC(c.reference.Trace.Late(at))
 		}
-		r.HasPulse, r.Pulse = true, c.blur(exact)
+		r.HasPulse, r.Pulse = true, c.hardwareStamp(exact)
 	}
 }

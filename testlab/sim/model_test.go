@@ -82,7 +82,7 @@ func TestSimHardwareIsAsNoisyAsPromised(t *testing.T) {
 	w := worldOf(t, scenario.New(4), 1)
 	var sum, squares float64
 	for exact := range timebase.PHC(draws) {
-		stamp := w.blur(exact + 1000)
+		stamp := w.hardwareStamp(exact + 1000)
 		if stamp%stampResolution != 0 {
 			t.Fatalf("stamp %d is finer than the resolution", stamp)
 		}

@@ -22,15 +22,15 @@ const (
 // which takes up anything from none to all of the rest of d. So one run tests
 // the beat at the limits of its model, and the clocks on a realistic segment.
 
-// temper is how a run picks its lags.
-type temper uint8
+// lagModel is how a run picks its lags.
+type lagModel uint8
 
 const (
-	fickle   temper = iota // anew for each frame
-	moody                  // each link keeps its lag for a while
-	stubborn               // each link keeps its lag
-	lopsided               // some nodes hear everything at once, and the rest at the last moment
-	tempers
+	lagPerFrame lagModel = iota // anew for each frame
+	lagInRuns                   // each link keeps its lag for a while
+	lagFixed                    // each link keeps its lag
+	lagByNode                   // some nodes hear everything at once, and the rest at the last moment
+	lagModels
 )
 
 // link is one direction between two nodes.
@@ -52,7 +52,7 @@ type packet struct {
 
 func (w *world) layLinks() {
 	n := len(w.nodes)
-	w.links, w.temper = make([]link, n*n), temper(w.random.IntN(int(tempers)))
+	w.links, w.lagModel = make([]link, n*n), lagModel(w.random.IntN(int(lagModels)))
 	ports, shares := make([]time.Duration, n), make([]float64, n)
 	for i := range n {
 		// Half of a switch's latency, and a cable.
@@ -67,7 +67,7 @@ func (w *world) layLinks() {
 			if l.Trace != nil {
 				l.row = w.random.IntN(l.Trace.Len())
 			}
-			if w.temper == lopsided {
+			if w.lagModel == lagByNode {
 				l.share = shares[to]
 			}
 		}
@@ -109,7 +109,7 @@ func (w *world) send(from, to *node, b []byte) {
 
 	delivered := arrived
 	if !to.lying && (!from.lying || w.liarsLag) {
-		if w.temper == fickle || w.temper == moody && w.source.Uint64()%16 == 0 {
+		if w.lagModel == lagPerFrame || w.lagModel == lagInRuns && w.source.Uint64()%16 == 0 {
 			l.share = w.drawShare()
 		}
 		room := w.latest
@@ -181,9 +181,9 @@ func (w *world) softwareLatency() time.Duration {
 	return min(time.Duration(latency), w.latest/8)
 }
 
-// blur makes a hardware stamp of a PHC's exact reading. It rounds, since a NIC's
+// hardwareStamp makes a hardware stamp of a PHC's exact reading. It rounds, since a NIC's
 // constant latency is calibrated away.
-func (w *world) blur(exact timebase.PHC) timebase.PHC {
+func (w *world) hardwareStamp(exact timebase.PHC) timebase.PHC {
 	noisy := exact + timebase.PHC(stampNoise*w.random.NormFloat64())
 	return (noisy + stampResolution/2) &^ (stampResolution - 1)
 }

@@ -186,7 +186,7 @@ func (n *node) receive(slot int32) {
 		switch {
 		case !p.timed:
 		case w.hardware:
-			stamp = timebase.Stamp{Source: timebase.Hardware, PHC: w.blur(n.clock.readPast(p.arrived))}
+			stamp = timebase.Stamp{Source: timebase.Hardware, PHC: w.hardwareStamp(n.clock.readPast(p.arrived))}
 		default:
 			stamp = timebase.Stamp{Source: timebase.XDP, Local: timebase.Local(n.cpu.read(p.arrived))}
 		}
@@ -220,7 +220,7 @@ func (n *node) Frame(to int, frame []byte, id uint32) {
 	case id == 0 || n.clock.sluggish && w.random.IntN(200) == 0:
 	case w.hardware:
 		exact := timebase.PHC(n.clock.phc().read(w.now))
-		n.stamps = append(n.stamps, transmitStamp{id, timebase.Stamp{Source: timebase.Hardware, PHC: w.blur(exact)}})
+		n.stamps = append(n.stamps, transmitStamp{id, timebase.Stamp{Source: timebase.Hardware, PHC: w.hardwareStamp(exact)}})
 	default:
 		n.stamps = append(n.stamps, transmitStamp{id, timebase.Stamp{Source: timebase.User, Local: n.local()}})
 	}

@@ -45,7 +45,7 @@ type world struct {
 
 	links         []link // by sender, then by receiver
 	ports         []port // by receiver
-	temper        temper
+	lagModel      lagModel
 	liarsLag      bool // in most runs a liar's frames are acted on at once, so that it can time them
 	eavesdroppers []*node
 	packets       []packet
