@@ -8,6 +8,9 @@ const (
 	matchFrames, matchReach = 16, 1500.0
 	// Two frames at one speed differ by about matchWidth ns, and a speed lasts about matchAge seconds.
 	matchWidth, matchAge = 50.0, 2.0
+	// Where queues leave few frames, so narrow a match would find none. Both then grow, by
+	// up to maxStretch: beyond that, the speeds would run into each other.
+	maxStretch = 4
 	// unmatched is the weight of a frame's being like no other, against 1 for a perfect
 	// match. It keeps one chance likeness from counting for much.
 	unmatched = 1.5
@@ -16,9 +19,9 @@ const (
 	matchMemory, leastMatches = 128, 12
 	// reuse is the share of the evidence that counts, since every frame also serves to match later ones.
 	reuse = 0.5
-	// A frame older than matchHorizon seconds would weigh as little as one that
+	// A frame older than matchHorizon such ages would weigh as little as one that
 	// is sureDeviations off, and neither is worth the exponential.
-	matchHorizon = sureDeviations * sureDeviations / 2 * matchAge
+	matchHorizon = sureDeviations * sureDeviations / 2
 	// missPerOffset is how often an error of the offset shows in a miss: once in each direction.
 	missPerOffset = 2
 )
@@ -41,7 +44,7 @@ type matcher struct {
 
 // frame takes one that did not wait in a queue, with its apparent delay. The
 // matcher keeps near the coarse estimate, lest it take one speed for another.
-func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman, wander float64) {
+func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman, wander, stretch float64) {
 	if m.started && coarse.at > m.at {
 		m.rate += seconds(coarse.at-m.at) * towardZero(coarse.mean[driftState], 2*coarse.deviation(driftState))
 		m.advance(coarse.at, wander)
@@ -57,13 +60,14 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 		}
 		m.started = true
 	}
-	sign, variance := d.sign(), matchWidth*matchWidth+missPerOffset*missPerOffset*m.offsetVariance
+	width, lasts := stretch*matchWidth, stretch*matchAge
+	sign, variance := d.sign(), width*width+missPerOffset*missPerOffset*m.offsetVariance
 	delay := apparent - sign*m.offsetAt(at)
 	total, sum, squares := unmatched, 0.0, 0.0
 	for _, other := range m.frames[1-d] {
-		age := math.Abs(seconds(at - other.at))
+		age := math.Abs(seconds(at-other.at)) / lasts
 		if miss := delay - other.delay - sign*m.offsetAt(other.at); miss*miss < sureDeviations*sureDeviations*variance && age < matchHorizon {
-			weight := math.Exp(-miss*miss/variance/2 - age/matchAge)
+			weight := math.Exp(-miss*miss/variance/2 - age)
 			total, sum, squares = total+weight, sum+weight*miss, squares+weight*miss*miss
 		}
 	}
@@ -83,10 +87,15 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 	}
 }
 
+// matchStretch keeps the number of frames within a match's width and age as on an idle path.
+func (p *path) matchStretch() float64 {
+	return min(math.Sqrt(2/(p.legs[outward].queue.floorShare+p.legs[inward].queue.floorShare)), maxStretch)
+}
+
 // better reports whether its estimate is to be preferred, and is near enough to the coarse one.
-func (m *matcher) better(coarse *kalman) bool {
+func (m *matcher) better(coarse *kalman, stretch float64) bool {
 	deviation := coarse.deviation(offsetState)
-	return m.started && m.valid() && within(seconds(coarse.at-m.at), matchAge) && m.offsetVariance < deviation*deviation/2 &&
+	return m.valid() && within(seconds(coarse.at-m.at), stretch*matchAge) && m.offsetVariance < deviation*deviation &&
 		within(m.offsetAt(coarse.at)-coarse.mean[offsetState], sureDeviations*deviation) && within(m.rate-coarse.mean[rateState], sureDeviations*coarse.deviation(rateState))
 }
 

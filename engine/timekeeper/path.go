@@ -139,7 +139,7 @@ func (p *path) frame(d direction, x transit, with *pairing) bool {
 
 	if with.stamps == &softwareStamps && p.confirmed() && within(excess, matchReach) {
 		wander, _ := p.wander.processNoise(with.wander)
-		p.matcher.frame(d, at, apparent-l.floor.shift, &p.kalman, wander)
+		p.matcher.frame(d, at, apparent-l.floor.shift, &p.kalman, wander, p.matchStretch())
 	}
 
 	offset, rate := p.mean[offsetState]-before[offsetState], p.mean[rateState]-before[rateState]
@@ -251,7 +251,7 @@ type estimate struct {
 
 // estimateAt leaves the origin out of the offset.
 func (p *path) estimateAt(at int64) estimate {
-	if m := &p.matcher; m.better(&p.kalman) {
+	if m := &p.matcher; m.started && m.better(&p.kalman, p.matchStretch()) {
 		return estimate{m.offsetAt(at), m.rate, math.Sqrt(m.offsetVariance), math.Sqrt(m.rateVariance), math.Abs(m.offsetAt(at) - p.offsetAt(at))}
 	}
 	return estimate{p.offsetAt(at), p.rateAt(at), p.deviation(offsetState), p.deviation(rateState), 0}

@@ -228,3 +228,20 @@ func TestMatchingHelpsOnlyWhereDelaysHaveSpeeds(t *testing.T) {
 		}
 	}
 }
+
+func TestMatchingStillHelpsWhereQueuesLeaveFewFrames(t *testing.T) {
+	var fine, coarse float64
+	for seed := range uint64(40) {
+		c := newCable(seed)
+		c.with.stamps = &softwareStamps
+		c.wait = func(direction) float64 { return 600 + 200*c.random.NormFloat64() + c.port(0.9, 120e3) }
+		c.run(t, 15)
+		for range 100 {
+			c.run(t, 0.5)
+			fine, coarse = fine+math.Pow(c.miss(), 2), coarse+math.Pow(float64(c.origin)+c.offsetAt(int64(c.now*1e9))-c.offset, 2)
+		}
+	}
+	if ratio := math.Sqrt(fine / coarse); ratio > 0.88 {
+		t.Errorf("matching leaves %.2f of the error", ratio)
+	}
+}
