@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pulseapp/pulseapp/internal/base/cpus"
 )
 
 // sysmonSlack is how late Go's sysmon thread may wake: see slowSysmon.
@@ -25,9 +27,7 @@ func prepareThread(cpu int) error {
 
 // Pin keeps the calling thread on one CPU.
 func Pin(cpu int) error {
-	var set unix.CPUSet
-	set.Set(cpu)
-	if err := unix.SchedSetaffinity(0, &set); err != nil {
+	if err := cpus.Pin(0, cpu); err != nil {
 		return fmt.Errorf("cannot pin the loop to CPU %d (%w); set loop.cpu to one that this process may use", cpu, err)
 	}
 	return nil

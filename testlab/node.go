@@ -13,12 +13,11 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/appliance/config"
 	"github.com/pulseapp/pulseapp/internal/appliance/monitor"
 	"github.com/pulseapp/pulseapp/internal/appliance/status"
+	"github.com/pulseapp/pulseapp/internal/base/cpus"
 	"github.com/pulseapp/pulseapp/phc"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 	"github.com/pulseapp/pulseapp/testlab/segment"
@@ -119,15 +118,11 @@ func (n *Node) command(first order, orders *os.File) (*exec.Cmd, error) {
 
 // spareCPU is the one that nodes take last, or -1 if that cannot be told.
 func spareCPU() int {
-	var allowed unix.CPUSet
-	if unix.SchedGetaffinity(0, &allowed) != nil {
+	allowed, err := cpus.Allowed()
+	if err != nil {
 		return -1
 	}
-	cpu := 0
-	for !allowed.IsSet(cpu) {
-		cpu++
-	}
-	return cpu
+	return allowed[0]
 }
 
 func (n *Node) befalls(action scenario.Action) bool {

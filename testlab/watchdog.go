@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/pulseapp/pulseapp/engine"
+	"github.com/pulseapp/pulseapp/internal/base/cpus"
 	"github.com/pulseapp/pulseapp/internal/base/hostclock"
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 	"github.com/pulseapp/pulseapp/testlab/segment"
@@ -63,19 +64,16 @@ func (c *Cluster) stalled(from, to time.Duration) {
 // each gap between wake-ups that is longer than limit. Where real-time
 // scheduling is not allowed it sees what the nodes then suffer from other processes.
 func Watchdog(ctx context.Context, w io.Writer, limit time.Duration) error {
-	var allowed unix.CPUSet
-	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
-		return fmt.Errorf("cannot list this process's CPUs: %w", err)
+	allowed, err := cpus.Allowed()
+	if err != nil {
+		return err
 	}
 	// Each watcher sleeps without giving its share of the Go runtime back.
-	runtime.GOMAXPROCS(allowed.Count() + 1)
+	runtime.GOMAXPROCS(len(allowed) + 1)
 	_ = engine.RealTime(watchdogPriority)
 	gaps := make(chan [2]timebase.Host, 256)
-	for cpu, left := 0, allowed.Count(); left > 0; cpu++ {
-		if allowed.IsSet(cpu) {
-			left--
-			go watch(ctx, cpu, limit, gaps)
-		}
+	for _, cpu := range allowed {
+		go watch(ctx, cpu, limit, gaps)
 	}
 	for {
 		select {
@@ -91,9 +89,7 @@ func Watchdog(ctx context.Context, w io.Writer, limit time.Duration) error {
 
 func watch(ctx context.Context, cpu int, limit time.Duration, gaps chan<- [2]timebase.Host) {
 	runtime.LockOSThread()
-	var only unix.CPUSet
-	only.Set(cpu)
-	_ = unix.SchedSetaffinity(0, &only)
+	_ = cpus.Pin(0, cpu)
 	nap := unix.NsecToTimespec(int64(max(limit/4, 100*time.Microsecond)))
 	for last := hostclock.Now(); ctx.Err() == nil; {
 		// The raw call costs a third of the ordinary one.

@@ -15,8 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/pulseapp/pulseapp/internal/base/cpus"
 	"github.com/pulseapp/pulseapp/testlab/debs"
 	"github.com/pulseapp/pulseapp/testlab/segment"
 )
@@ -128,18 +127,11 @@ func (m machine) start(program string, config []string, args ...string) (*segmen
 // joinOurCPU pins a daemon where our nodes pin themselves, so that it too has
 // both directions of its paths carried by one CPU.
 func joinOurCPU(pid int) error {
-	var allowed, last unix.CPUSet
-	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
+	allowed, err := cpus.Allowed()
+	if err != nil {
 		return err
 	}
-	for cpu := 0; allowed.Count() > 0; cpu++ {
-		if allowed.IsSet(cpu) {
-			allowed.Clear(cpu)
-			last.Zero()
-			last.Set(cpu)
-		}
-	}
-	return unix.SchedSetaffinity(pid, &last)
+	return cpus.Pin(pid, allowed[len(allowed)-1])
 }
 
 func (m machine) log() string { return filepath.Join(m.dir, "log") }

@@ -13,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/pulseapp/pulseapp/internal/base/cpus"
 	"github.com/pulseapp/pulseapp/internal/base/frame"
 )
 
@@ -150,6 +151,11 @@ func (t *traffic) send() {
 	// privilege the traffic only comes in larger lumps.
 	runtime.LockOSThread()
 	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: trafficPriority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+	// The nodes pick the last CPU. There the traffic would pause while they send, and
+	// their frames would find the ports idle.
+	if allowed, err := cpus.Allowed(); err == nil {
+		_ = cpus.Pin(0, allowed[0])
+	}
 	nap := unix.NsecToTimespec(int64(trafficNap))
 	for start := time.Now(); !t.stopping.Load(); {
 		now := time.Since(start)

@@ -7,10 +7,9 @@ import (
 	"runtime/debug"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/pulseapp/pulseapp/engine"
 	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/base/cpus"
 )
 
 // processors leaves Go a slot each for the loop, the clock and the events,
@@ -25,19 +24,13 @@ const sleepersPerCPU = 8
 
 // chooseCPU checks the CPU asked for, or picks one.
 func chooseCPU(loop config.Loop, self int) (int, error) {
-	var set unix.CPUSet
 	if loop.CPU >= 0 {
 		// An isolated CPU is outside the process's own set, so ask the kernel by trying.
 		return loop.CPU, tryCPU(loop.CPU)
 	}
-	if err := unix.SchedGetaffinity(0, &set); err != nil {
-		return 0, fmt.Errorf("cannot list this process's CPUs: %w; set loop.cpu", err)
-	}
-	var allowed []int
-	for cpu := 0; len(allowed) < set.Count(); cpu++ {
-		if set.IsSet(cpu) {
-			allowed = append(allowed, cpu)
-		}
+	allowed, err := cpus.Allowed()
+	if err != nil {
+		return 0, fmt.Errorf("%w; set loop.cpu", err)
 	}
 	return pickCPU(allowed, self, loop.Spin), nil
 }
