@@ -54,7 +54,7 @@ func TestSimFailureReplays(t *testing.T) {
 	for _, line := range []string{
 		"sim --byzantine 2 --seed 7",
 		"sim --byzantine 2 --attack false-reference --seed 4",
-		"sim --nodes 5 --liars 0,4 --attack split-clock --start scrambled --drift-ppm 50 --max-delay 2ms --no-quick-start --timestamps software --duration 9s",
+		"sim --nodes 5 --liars 0,4 --attack split-clock --start scrambled --drift-ppm 50 --max-delay 2ms --no-quick-start --timestamps software --duration 1s",
 		"sim mine.toml --byzantine 3 --loss 0.1 --exchange-rate 4 --output beat --beat-period 3s --beat-only --duration 30s",
 	} {
 		code, first, _ := runWords(t, line)

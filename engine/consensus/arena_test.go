@@ -77,7 +77,12 @@ func (o outbox) Send(to int, message []byte) {
 func groupOf(nodes int) Group { return Group{Nodes: nodes, Faults: (nodes - 1) / 3} }
 
 func newArena(build builder, nodes int, seed uint64) *arena {
-	a := &arena{group: groupOf(nodes), rand: rand.New(rand.NewPCG(seed, 0))}
+	return newArenaOf(build, groupOf(nodes), seed)
+}
+
+func newArenaOf(build builder, group Group, seed uint64) *arena {
+	nodes := group.Nodes
+	a := &arena{group: group, rand: rand.New(rand.NewPCG(seed, 0))}
 	for self := range nodes {
 		g := a.group
 		g.Self = self

@@ -21,6 +21,7 @@ var (
 	plainAttacks = []attack{obedient, mute, babbler, twoFaced, mirror}
 	// binaryAttacks adds those on votes and on the coin.
 	binaryAttacks = append(slices.Clone(plainAttacks), splitter,
+		attack{"false-reports", reportFalsely},
 		attack{"cheating-dealer", onToss(cheatAsDealer)},
 		complainer,
 		attack{"withheld-shares", onToss(withholdShares)},
@@ -67,6 +68,18 @@ func split(a *arena, l letter) []byte {
 		return own[:1]
 	}
 	return []byte{byte(min(rank/tipping, 1))}
+}
+
+// reportFalsely tells some nodes 1, and then names up to two nodes as missed, itself most often.
+func reportFalsely(a *arena, l letter) []byte {
+	report := []byte{1, byte(l.from), byte(a.rand.IntN(a.group.Nodes))}
+	if a.rand.IntN(2) == 0 {
+		report[1] = byte(a.rand.IntN(a.group.Nodes))
+	}
+	if l.round == roundTell {
+		report = report[:1]
+	}
+	return report[:a.rand.IntN(len(report)+1)]
 }
 
 // onToss makes an attack on the coin. It keeps the inputs mixed and abstains

@@ -29,6 +29,7 @@ var subjects = []subject{
 
 func buildMedian(g Group, _ Random) Routine { return NewMedian(g) }
 
+// From 4 to 6 nodes f is 1, so phase-king and median are the routines of two rounds.
 var conformanceSizes = []int{1, 3, 4, 5, 6, 7, 10}
 
 // conforms runs a check on every routine, size and attack, with new liars each time.
@@ -189,9 +190,11 @@ func record(a *arena, inputs []int64, by attack) func() {
 func TestARunAllocatesNothing(t *testing.T) {
 	for _, s := range subjects {
 		for _, by := range s.attacks {
-			a := newArena(s.build, 7, 1)
-			if allocations := testing.AllocsPerRun(2, record(a, a.mixedInputs(), by)); allocations != 0 {
-				t.Errorf("%s under %s: %v allocations in a run", s.name, by.name, allocations)
+			for _, nodes := range []int{4, 7} {
+				a := newArena(s.build, nodes, 1)
+				if allocations := testing.AllocsPerRun(2, record(a, a.mixedInputs(), by)); allocations != 0 {
+					t.Errorf("%s, %s: %v allocations in a run", s.name, caseName(nodes, by), allocations)
+				}
 			}
 		}
 	}
@@ -215,10 +218,15 @@ func TestControlOneLiarTooManyBreaksEveryPromise(t *testing.T) {
 			checks["silence"] = checkSilence
 		}
 		for name, check := range checks {
-			a := newArena(s.build, 4, 1)
-			a.corrupt(a.group.Faults + 1)
-			if !slices.ContainsFunc(s.attacks, func(by attack) bool { return check(s, a, by) != nil }) {
-				t.Errorf("%s passed the test for %s against f+1 liars", s.name, name)
+			for _, nodes := range []int{4, 7} {
+				a, broken := newArena(s.build, nodes, 1), false
+				for run := 0; run < 1000 && !broken; run++ {
+					a.corrupt(a.group.Faults + 1)
+					broken = check(s, a, s.attacks[run%len(s.attacks)]) != nil
+				}
+				if !broken {
+					t.Errorf("%s passed the test for %s against f+1 liars of %d", s.name, name, nodes)
+				}
 			}
 		}
 	}

@@ -7,7 +7,8 @@ package consensus
 // Kind names a binary routine, as users write it.
 type Kind string
 
-// The routines that users can choose.
+// The routines that users can choose. Where f = 1, PhaseKing stands for a
+// routine of two rounds that promises the same.
 const (
 	PhaseKing     Kind = "phase-king"
 	FeldmanMicali Kind = "feldman-micali"

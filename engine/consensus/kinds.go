@@ -42,10 +42,14 @@ func Describe(kind Kind, nodes, faults int) (Cost, error) {
 		return Cost{}, fmt.Errorf("consensus among %d nodes cannot tolerate %d faults: use 0 to %d faults, or more nodes",
 			nodes, faults, (nodes-1)/3)
 	}
+	g := Group{Nodes: nodes, Faults: faults}
+	if kind == PhaseKing && g.agreesInTwoRounds() {
+		return Cost{Rounds: roundReport, MaxMessage: reportBytes, BytesPerRun: 1 + reportBytes, Agreement: 1}, nil
+	}
 	// A node votes and proposes in every phase, and is king at most once.
 	cost := Cost{Rounds: phaseKingRounds(faults), MaxMessage: 1, BytesPerRun: 2*(faults+1) + 1, Agreement: 1}
 	if kind == FeldmanMicali {
-		cost = attemptCost(Group{Nodes: nodes, Faults: faults})
+		cost = attemptCost(g)
 	}
 	cost.Rounds += silentRounds
 	cost.BytesPerRun += silentRounds
@@ -61,6 +65,9 @@ func NewSilent(kind Kind, g Group, random Random) (Routine, error) {
 	}
 	if g.Self < 0 || g.Self >= g.Nodes {
 		return nil, fmt.Errorf("consensus among %d nodes has no node %d: number them from 0", g.Nodes, g.Self)
+	}
+	if kind == PhaseKing && g.agreesInTwoRounds() {
+		return &twoRoundBit{group: g}, nil
 	}
 	if kind == PhaseKing {
 		return &silent{group: g, inner: &phaseKing{group: g}}, nil

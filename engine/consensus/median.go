@@ -44,8 +44,12 @@ type median struct {
 }
 
 // NewMedian returns a routine that agrees on an int64 between the least and
-// the greatest correct input, in 3(f+1)+2 rounds. It is not silent.
+// the greatest correct input, in 2 rounds if f = 1 and else in 3(f+1)+2. It is
+// not silent.
 func NewMedian(g Group) Routine {
+	if g.agreesInTwoRounds() {
+		return &twoRoundValue{group: g}
+	}
 	return &median{
 		group:  g,
 		ranges: make([]span, g.Nodes),
@@ -160,8 +164,9 @@ func (m *median) gather(in Inbox) []int64 {
 	return values
 }
 
-func (m *median) encode(values ...int64) []byte {
-	message := m.message[:0]
+func (m *median) encode(values ...int64) []byte { return appendValues(m.message[:0], values...) }
+
+func appendValues(message []byte, values ...int64) []byte {
 	for _, value := range values {
 		message = binary.BigEndian.AppendUint64(message, uint64(value))
 	}

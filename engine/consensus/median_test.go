@@ -1,7 +1,6 @@
 package consensus
 
 import (
-	"encoding/binary"
 	"math"
 	"slices"
 	"testing"
@@ -12,13 +11,15 @@ const medianValues = 6
 
 var medianAttacks = append(slices.Clone(plainAttacks),
 	attack{"near-values", func(a *arena, l letter) []byte {
-		return forgeValues(l, a.rand.Int64N(medianValues+2)-1, a.rand.Int64N(medianValues+2)-1)
+		return forgeValues(l, func(int) int64 { return a.rand.Int64N(medianValues+2) - 1 })
 	}},
 	attack{"extremes", func(a *arena, l letter) []byte {
-		if a.rank(l.to)%2 == 0 {
-			return forgeValues(l, math.MinInt64, math.MaxInt64)
-		}
-		return forgeValues(l, math.MaxInt64, math.MaxInt64)
+		return forgeValues(l, func(at int) int64 {
+			if at%2 == 0 && a.rank(l.to)%2 == 0 {
+				return math.MinInt64
+			}
+			return math.MaxInt64
+		})
 	}},
 	attack{"fickle-mirror", func(a *arena, l letter) []byte {
 		if a.rand.IntN(2) == 0 {
@@ -27,17 +28,17 @@ var medianAttacks = append(slices.Clone(plainAttacks),
 		return a.overheard(a.correct[a.rand.IntN(len(a.correct))])
 	}})
 
-func forgeValues(l letter, value, high int64) []byte {
-	message := binary.BigEndian.AppendUint64(nil, uint64(value))
-	if l.round == roundRange {
-		message = binary.BigEndian.AppendUint64(message, uint64(high))
+// forgeValues writes as many values as the round calls for.
+func forgeValues(l letter, value func(at int) int64) (message []byte) {
+	for at := range max(1, len(l.honest)/valueBytes) {
+		message = appendValues(message, value(at))
 	}
 	return message
 }
 
 func TestMedianAgreesBetweenReadingsOfAnySize(t *testing.T) {
 	underEveryAttack(t, buildMedian, []int{4, 7, 13}, medianAttacks, func(t *testing.T, a *arena, by attack) {
-		if got, want := a.nodes[0].Rounds(), 3*(a.group.Faults+1)+2; got != want {
+		if got, want := a.nodes[0].Rounds(), map[int]int{1: 2, 2: 11, 4: 17}[a.group.Faults]; got != want {
 			t.Fatalf("%d rounds, want %d", got, want)
 		}
 		for range 10 * effort {
@@ -60,16 +61,17 @@ func TestMedianAgreesBetweenReadingsOfAnySize(t *testing.T) {
 func TestMedianBelievesAKingWhoseValueCorrectNodesVotedFor(t *testing.T) {
 	const outsideAllRanges, kingRound = 9, roundRange + phaseSteps
 	values := func(each ...int64) (in inbox) {
-		for _, value := range each {
-			in = append(in, forgeValues(letter{}, value, 0))
+		in = make(inbox, 7)
+		for sender, value := range each {
+			in[sender] = appendValues(nil, value)
 		}
 		return in
 	}
-	for votes, want := range map[[4]int64]int64{
-		{outsideAllRanges, outsideAllRanges, 1, 1}: outsideAllRanges,
-		{outsideAllRanges, 2, 1, 1}:                1,
+	for votes, want := range map[[7]int64]int64{
+		{outsideAllRanges, outsideAllRanges, outsideAllRanges, 1, 1, 1, 1}: outsideAllRanges,
+		{outsideAllRanges, outsideAllRanges, 2, 1, 1, 1, 1}:                1,
 	} {
-		m := NewMedian(Group{Nodes: 4, Faults: 1, Self: 3})
+		m := NewMedian(Group{Nodes: 7, Faults: 2, Self: 3})
 		m.Start(1)
 		m.Receive(roundRange+1, values(votes[:]...))
 		m.Receive(kingRound, values(outsideAllRanges))
