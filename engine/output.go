@@ -23,9 +23,9 @@ func (o *output) Command(command device.Command) {
 }
 
 func (o *output) Event(event core.Event) {
-	if event.Kind == core.DelayBroken || event.Kind == core.Mismatch {
+	if event.Kind == core.DelayBroken || event.Kind == core.Mismatch || event.Kind == core.OlderBeat {
 		last := &o.peerEventAt[event.Peer][0]
-		if event.Kind == core.Mismatch {
+		if event.Kind != core.DelayBroken {
 			last = &o.peerEventAt[event.Peer][1]
 		}
 		if *last != 0 && last.Within(peerEventInterval, event.At) {

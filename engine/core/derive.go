@@ -33,6 +33,10 @@ func Digest(names []string, p beat.Params) uint64 {
 	return binary.BigEndian.Uint64(sum[:])
 }
 
+// beatRevision is added to the Digest in every frame. It goes up with any change
+// to the beat's rules, timeouts or messages, so that only like nodes beat together.
+const beatRevision = 1
+
 // FrameBudget is an allowance, for one sender, that a correct peer stays within
 // with room to spare. interval is the time between its timed frames.
 func FrameBudget(plan *beat.Plan, interval time.Duration) (perSecond, burst int) {

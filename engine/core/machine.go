@@ -82,6 +82,7 @@ const (
 	PeerDown              // Peer
 	Mismatch              // Peer's cluster file differs
 	DelayBroken           // a round trip to Peer took Amount
+	OlderBeat             // Peer has our cluster file, and runs an older beat
 )
 
 // Event is something worth a line in the log.

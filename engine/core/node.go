@@ -34,7 +34,8 @@ func New(cfg Config, out Output, now timebase.Local) (*Node, error) {
 	var err error
 	n.link, err = wire.New(wire.Config{
 		Self: cfg.Self, Peers: cfg.Peers, MaxDelay: params.MaxDelay, DriftPPM: params.DriftPPM,
-		Digest: cfg.Digest, BulkBytes: bulkBytes(cfg.Plan), PTPShape: cfg.PTPShape,
+		Digest: cfg.Digest + beatRevision, OlderDigest: cfg.Digest,
+		BulkBytes: bulkBytes(cfg.Plan), PTPShape: cfg.PTPShape,
 	}, (*wiring)(n), cfg.Random.Uint64(), now)
 	if err != nil {
 		return nil, err
@@ -152,7 +153,10 @@ func (w *wiring) Changed(now timebase.Local, peer int, was, is wire.PeerStatus) 
 	case was.Reachable && !is.Reachable:
 		w.out.Event(Event{Kind: PeerDown, At: now, Peer: peer})
 	}
-	if is.Mismatch && !was.Mismatch {
+	switch {
+	case is.OlderBeat && !was.OlderBeat:
+		w.out.Event(Event{Kind: OlderBeat, At: now, Peer: peer})
+	case is.Mismatch && !is.OlderBeat && (!was.Mismatch || was.OlderBeat):
 		w.out.Event(Event{Kind: Mismatch, At: now, Peer: peer})
 	}
 }

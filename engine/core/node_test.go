@@ -29,25 +29,26 @@ func TestAClusterBeatsAndLocks(t *testing.T) {
 	}
 }
 
-func TestAPeerWithAnotherClusterFileIsNamed(t *testing.T) {
-	config := configs(t, 4, consensus.PhaseKing)
-	c := newCluster(t, func(self int) Config {
-		cfg := config(self)
-		cfg.Digest = uint64(self / 3)
-		return cfg
-	})
-	c.run(10 * time.Second)
-	var named []int
-	for _, e := range c.members[0].events {
-		if e.Kind == Mismatch {
-			named = append(named, e.Peer)
+func TestAPeerThatCannotBeatWithUsIsNamedWithTheCause(t *testing.T) {
+	const digest = 100
+	// The first release sends the digest as it is.
+	for cause, odd := range map[EventKind]uint64{Mismatch: 2 * digest, OlderBeat: digest - beatRevision} {
+		config := configs(t, 4, consensus.PhaseKing)
+		c := newCluster(t, func(self int) Config {
+			cfg := config(self)
+			cfg.Digest = []uint64{digest, odd}[self/3]
+			return cfg
+		})
+		c.run(10 * time.Second)
+		named := slices.DeleteFunc(c.members[0].events, func(e Event) bool { return e.Kind != Mismatch && e.Kind != OlderBeat })
+		status := c.members[0].status()
+		link := status.Peers[3].Link
+		if len(named) != 1 || named[0].Peer != 3 || named[0].Kind != cause || !link.Mismatch || link.OlderBeat != (cause == OlderBeat) || !status.InStep {
+			t.Errorf("node 0 named %+v, and is %+v", named, status)
 		}
-	}
-	if !slices.Equal(named, []int{3}) || !c.members[0].status().InStep {
-		t.Errorf("node 0 named %v, and is %+v", named, c.members[0].status())
-	}
-	if odd := c.members[3].status(); odd.InStep || odd.Time.State != timekeeper.Locked {
-		t.Errorf("the odd node should keep time without the beat: %+v", odd)
+		if odd := c.members[3].status(); odd.InStep || odd.Time.State != timekeeper.Locked {
+			t.Errorf("the odd node should keep time without the beat: %+v", odd)
+		}
 	}
 }
 

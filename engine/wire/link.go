@@ -23,6 +23,8 @@ type Config struct {
 	DriftPPM float64
 	// Digest covers what the beat depends on. Messages count only between equal digests.
 	Digest uint64
+	// OlderDigest is what a peer sends that has the same cluster file and an older beat.
+	OlderDigest uint64
 	// BulkBytes is the room, for each peer, for long messages that await their repeat.
 	BulkBytes int
 	PTPShape  bool
@@ -34,7 +36,7 @@ type Handler interface {
 	Frame(to int, frame []byte, id uint32)
 	Message(now timebase.Local, from int, message []byte) bool
 	Timed(now timebase.Local, from int, boot uint64, body []byte, stamp timebase.Stamp) bool
-	// Changed tells that a peer's Reachable or Mismatch is no longer what it was.
+	// Changed tells that a peer's Reachable, Mismatch or OlderBeat is no longer what it was.
 	Changed(now timebase.Local, peer int, was, is PeerStatus)
 	// Slow tells of a round trip that took more than 2d.
 	Slow(now timebase.Local, peer int, roundTrip time.Duration)
@@ -107,11 +109,12 @@ func (l *Link) Drops() Drops { return l.drops }
 // Peer returns the state of the link to one peer.
 func (l *Link) Peer(i int) PeerStatus { return l.peers[i].status }
 
-func (l *Link) setStatus(now timebase.Local, i int, reachable, mismatch bool) {
-	is := &l.peers[i].status
-	if is.Reachable != reachable || is.Mismatch != mismatch {
+func (l *Link) setStatus(now timebase.Local, i int, reachable bool, digest uint64) {
+	is, mismatch := &l.peers[i].status, digest != l.cfg.Digest
+	older := mismatch && digest == l.cfg.OlderDigest
+	if is.Reachable != reachable || is.Mismatch != mismatch || is.OlderBeat != older {
 		was := *is
-		is.Reachable, is.Mismatch = reachable, mismatch
+		is.Reachable, is.Mismatch, is.OlderBeat = reachable, mismatch, older
 		l.handler.Changed(now, i, was, *is)
 	}
 }

@@ -86,7 +86,7 @@ func (l *Link) heard(now timebase.Local, from int, e *envelope) {
 	p := &l.peers[from]
 	p.heardAt, p.wantsPTP = now, e.wantsPTP
 	p.status.Frames++
-	l.setStatus(now, from, true, e.digest != l.cfg.Digest)
+	l.setStatus(now, from, true, e.digest)
 	if !e.reply {
 		p.outbox.keep(e.echo, timebase.Never)
 	}

@@ -95,7 +95,7 @@ func (l *Link) runTimers(now timebase.Local) {
 			l.sendControl(now, to, nil)
 		}
 		if !p.heardAt.Within(max(echoWindow*d, minSilence), now) {
-			l.setStatus(now, to, false, false)
+			l.setStatus(now, to, false, l.cfg.Digest)
 		}
 	}
 }

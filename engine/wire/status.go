@@ -29,7 +29,8 @@ type Drops [dropReasons]uint64
 // PeerStatus is the state of the link to one peer.
 type PeerStatus struct {
 	Reachable bool
-	Mismatch  bool // its cluster file differs from ours
+	Mismatch  bool // it cannot beat with us: its cluster file differs, or its beat
+	OlderBeat bool // a Mismatch whose only cause is an older beat
 	RoundTrip time.Duration
 
 	Frames      uint64 // taken

@@ -91,6 +91,8 @@ func (n *node) logEvent(e core.Event) {
 		n.log.Warn("peer unreachable", peer)
 	case core.Mismatch:
 		n.log.Warn("peer's cluster file differs from ours, so it cannot beat with us; give all nodes the same file", peer)
+	case core.OlderBeat:
+		n.log.Warn("peer runs an older beat, so it shares our time but cannot beat with us; upgrade it", peer)
 	case core.DelayBroken:
 		n.log.Warn("round trip above twice max_delay", peer, "round_trip_ns", int64(e.Amount), at)
 	}

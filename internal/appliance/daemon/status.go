@@ -72,7 +72,7 @@ func (n *node) status() status.Node {
 func peerStatus(name string, known core.PeerStatus) status.Peer {
 	link, clock := known.Link, known.Time
 	peer := status.Peer{
-		Name: name, Reachable: link.Reachable, Mismatch: link.Mismatch, State: "unknown",
+		Name: name, Reachable: link.Reachable, Mismatch: link.Mismatch, OlderBeat: link.OlderBeat, State: "unknown",
 		RoundTripNS: int64(link.RoundTrip), DelayBroken: link.DelayBroken, Frames: link.Frames, AuthFailures: link.Forged,
 		Measured: clock.Fresh, Rounds: clock.Rounds, Trimmed: clock.Trimmed,
 	}

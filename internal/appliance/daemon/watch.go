@@ -52,6 +52,8 @@ func (n *node) watch(ctx context.Context, downstream func() []string) {
 func peerWarnings(peers []status.Peer) (warnings []string) {
 	for _, peer := range peers {
 		switch {
+		case peer.OlderBeat:
+			warnings = append(warnings, fmt.Sprintf("%q runs an older beat; upgrade it", peer.Name))
 		case peer.Mismatch:
 			warnings = append(warnings, fmt.Sprintf("%q runs with a different cluster file", peer.Name))
 		case !peer.Reachable && peer.AuthFailures > 0:

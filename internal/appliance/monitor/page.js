@@ -4,7 +4,7 @@
 // Whatever the node says goes into the page as text, never as markup.
 
 /**
- * @typedef {{name: string, reachable: boolean, mismatch: boolean, state: string, round_trip_ns: number,
+ * @typedef {{name: string, reachable: boolean, mismatch: boolean, older_beat?: boolean, state: string, round_trip_ns: number,
  *   delay_broken: number, auth_failures: number, rate_limited: number, measured: boolean, offset_ns: number,
  *   delay_ns: number, error_ns: number, rounds: number, trimmed: number}} Peer
  * @typedef {{holders: number, usable: number, following: boolean, trusted: boolean, kind: string, offset_ns: number}} Reference
@@ -92,7 +92,7 @@ function peerRow(p, index) {
   const state = p.reachable ? p.state : "unreachable";
   const share = p.trimmed / p.rounds;
   const notes = [
-    p.mismatch && "its cluster file differs",
+    p.mismatch && (p.older_beat ? "it runs an older beat" : "its cluster file differs"),
     p.auth_failures && `${p.auth_failures} failed authentication`,
     p.delay_broken && `${p.delay_broken} broke d`,
     p.rate_limited && `${p.rate_limited} rate-limited`,

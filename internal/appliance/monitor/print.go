@@ -104,7 +104,7 @@ func describeTrimmed(p status.Peer) string {
 func peerNotes(p status.Peer) string {
 	var notes []string
 	if p.Mismatch {
-		notes = append(notes, "its cluster file differs")
+		notes = append(notes, choose(p.OlderBeat, "it runs an older beat", "its cluster file differs"))
 	}
 	count := func(n uint64, format string) {
 		if n > 0 {

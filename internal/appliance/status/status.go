@@ -78,9 +78,11 @@ type Reference struct {
 type Peer struct {
 	Name      string `json:"name"`
 	Reachable bool   `json:"reachable"`
-	// Mismatch is set while the peer's cluster file differs from ours.
-	Mismatch bool   `json:"mismatch"`
-	State    string `json:"state"`
+	// Mismatch is set while the peer cannot beat with us. Its cluster file
+	// differs from ours, unless OlderBeat says that it only needs an upgrade.
+	Mismatch  bool   `json:"mismatch"`
+	OlderBeat bool   `json:"older_beat,omitempty"`
+	State     string `json:"state"`
 
 	RoundTripNS  int64  `json:"round_trip_ns"`
 	DelayBroken  uint64 `json:"delay_broken"`
