@@ -120,7 +120,9 @@ type planLevel struct {
 	T2           time.Duration    `json:"t2_ns"`
 	Tactive      time.Duration    `json:"tactive_ns"`
 	BlockPeriods [2]time.Duration `json:"block_periods_ns"`
-	Tcool        time.Duration    `json:"tcool_ns"`
+	Tmute        time.Duration    `json:"tmute_ns"`
+	// Tcool is always 0: the key is kept for those who read it.
+	Tcool time.Duration `json:"tcool_ns"`
 }
 
 func describePlan(plan *beat.Plan) planReport {
@@ -140,7 +142,7 @@ func describePlan(plan *beat.Plan) planReport {
 		queue = append(queue, l.Blocks[0].Level, l.Blocks[1].Level)
 		row := planLevel{
 			Depth: l.Depth, Nodes: l.Nodes, Faults: l.Faults, Rounds: l.Rounds, Tcons: l.Tcons, T2: l.T2, Tactive: l.Tactive,
-			BlockPeriods: [2]time.Duration{l.Blocks[0].PeriodMin, l.Blocks[1].PeriodMin}, Tcool: l.Tcool,
+			BlockPeriods: [2]time.Duration{l.Blocks[0].PeriodMin, l.Blocks[1].PeriodMin}, Tmute: l.Tmute,
 		}
 		if !listed[row] {
 			listed[row], report.Levels = true, append(report.Levels, row)
@@ -166,11 +168,11 @@ func (r planReport) print(w io.Writer) error {
 	}
 	fmt.Fprintf(table, "\neach link\tat most %d bytes/s of beat messages, %d at once\n", r.BytesPerSecond, r.BurstBytes)
 	if len(r.Levels) > 0 {
-		fmt.Fprint(table, "\nTimeouts, in units of d:\ndepth\tnodes\tfaults\trounds\tTcons\tT2\tTactive\tblock periods\tTcool\n")
+		fmt.Fprint(table, "\nTimeouts, in units of d:\ndepth\tnodes\tfaults\trounds\tTcons\tT2\tTactive\tblock periods\tTmute\n")
 	}
 	for _, l := range r.Levels {
 		fmt.Fprintf(table, "%d\t%d\t%d\t%d\t%.1f\t%.1f\t%.0f\t%.0f, %.0f\t%.0f\n", l.Depth, l.Nodes, l.Faults, l.Rounds,
-			inD(l.Tcons), inD(l.T2), inD(l.Tactive), inD(l.BlockPeriods[0]), inD(l.BlockPeriods[1]), inD(l.Tcool))
+			inD(l.Tcons), inD(l.T2), inD(l.Tactive), inD(l.BlockPeriods[0]), inD(l.BlockPeriods[1]), inD(l.Tmute))
 	}
 	return table.Flush()
 }

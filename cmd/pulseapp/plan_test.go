@@ -28,26 +28,36 @@ func planJSON(t *testing.T, args ...string) planReport {
 	return report
 }
 
-// The figures come from an independent model of the protocol, in units of d.
+// The figures are worked out from the formulas of docs/design/protocol.md, in units of d and without drift.
 func TestPlanAgreesWithTheReferenceFigures(t *testing.T) {
 	for _, want := range [][10]float64{
-		{4, 1, 8, 106.1, 132.2, 1104, 2270, 3404, 4532, 19398},
-		{7, 2, 11, 124.2, 150.2, 1266, 2941, 4239, 5875, 45042},
-		{10, 3, 14, 142.2, 168.2, 1428, 3613, 5419, 7218, 51290},
-		{16, 5, 20, 178.2, 204.3, 1753, 4371, 6556, 8734, 83574},
-		{31, 10, 35, 268.3, 294.4, 2564, 6266, 9371, 12524, 138707},
+		{4, 1, 2, 46, 106, 253, 274, 823, 257, 1972},
+		{7, 2, 11, 100, 160, 469, 490, 1471, 473, 5892},
+		{10, 3, 14, 118, 178, 541, 562, 1886, 545, 6812},
+		{16, 5, 20, 154, 214, 685, 706, 2480, 689, 12424},
+		{31, 10, 35, 244, 304, 1045, 1066, 3668, 1049, 22106},
 	} {
-		r := planJSON(t, "--nodes", strconv.Itoa(int(want[0])))
+		r := planJSON(t, "--nodes", strconv.Itoa(int(want[0])), "--drift-ppm", "0")
 		top := r.Levels[0]
 		got := []float64{float64(r.Nodes), float64(r.Faults), float64(top.Rounds)}
 		for _, length := range []time.Duration{
-			top.Tcons, top.T2, top.Tactive, top.BlockPeriods[0], top.BlockPeriods[1], top.Tcool, r.Bound - r.Handshake,
+			top.Tcons, top.T2, top.Tactive, top.BlockPeriods[0], top.BlockPeriods[1], top.Tmute, r.Bound - r.Handshake,
 		} {
 			got = append(got, float64(length)/float64(r.MaxDelay))
 		}
-		for i, name := range strings.Fields("n f R Tcons T2 Tactive period0 period1 Tcool Bound") {
-			if math.Abs(got[i]/want[i]-1) > 0.002 {
+		for i, name := range strings.Fields("n f R Tcons T2 Tactive period0 period1 Tmute Bound") {
+			if math.Abs(got[i]/want[i]-1) > 1e-6 {
 				t.Errorf("n = %d: %s is %.1f, want %.1f", r.Nodes, name, got[i], want[i])
+			}
+		}
+	}
+}
+
+func TestPlanBoundsRecovery(t *testing.T) {
+	for nodes, most := range map[string]time.Duration{"4": 4000, "7": 9000, "31": 25_000} {
+		for _, drift := range []string{"100", "2000"} {
+			if r := planJSON(t, "--nodes", nodes, "--drift-ppm", drift); r.Bound > most*r.MaxDelay {
+				t.Errorf("n = %s at ±%s ppm: %dd", nodes, drift, r.Bound/r.MaxDelay)
 			}
 		}
 	}
@@ -62,6 +72,11 @@ func TestPlanKeepsItsJSONKeys(t *testing.T) {
 	for _, key := range strings.Fields("nodes faults max_delay_ns beat_period_min_ns beat_period_max_ns stabilisation_bound_ns") {
 		if number, _ := keys[key].(float64); number <= 0 {
 			t.Errorf("%s is %v", key, keys[key])
+		}
+	}
+	for _, key := range strings.Fields("depth nodes faults rounds tcons_ns t2_ns tactive_ns block_periods_ns tcool_ns") {
+		if _, ok := keys["levels"].([]any)[0].(map[string]any)[key]; !ok {
+			t.Errorf("a level has no %s", key)
 		}
 	}
 }

@@ -26,8 +26,7 @@ type auxMachine struct {
 func (in *instance) onWait(now timebase.Local, member int) {
 	a := &in.aux
 	a.waits[member] = now
-	waits := a.waits.within(in.level.Tlisten, now)
-	if waits <= in.level.Faults {
+	if a.waits.within(in.level.Tlisten, now) <= in.level.Faults {
 		return
 	}
 	// G4 holds.
@@ -42,8 +41,9 @@ func (in *instance) onWait(now timebase.Local, member int) {
 		a.timer.start(now, in.level.Tlisten)
 		in.output(now, false)
 	}
-	if a.state == auxRead && waits >= in.quorum() {
-		a.state = auxInput1
+	// The narrower window makes a quorum here a G4 everywhere, whatever the delays.
+	if a.state == auxRead && a.waits.within(in.level.Tquorum, now) >= in.quorum() {
+		a.state, in.main.together = auxInput1, in.main.state != mainRecover
 		a.timer.start(now, in.level.T2)
 	}
 }
@@ -61,7 +61,7 @@ func (in *instance) stepAux(now timebase.Local) {
 	}
 	switch a.state {
 	case auxRead:
-		a.state = auxInput0
+		a.state, in.main.together = auxInput0, false
 		a.timer.start(now, in.level.T2)
 	case auxInput1:
 		in.enterRun(now, in.main.state != mainRecover)

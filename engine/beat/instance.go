@@ -13,13 +13,13 @@ type instance struct {
 	level   *Level    `scramble:"-"`
 	parent  *instance `scramble:"-"` // nil at the top
 
-	main       mainMachine
-	aux        auxMachine
-	rounds     roundMachine
-	run        run
-	voters     [2]voter
-	validators [2]validator
-	quick      quickStart
+	main      mainMachine
+	aux       auxMachine
+	rounds    roundMachine
+	run       run
+	voters    [2]voter
+	validator validator
+	quick     quickStart
 }
 
 func newInstance(w *wiring, level *Level, parent *instance, random consensus.Random, now timebase.Local) (*instance, error) {
@@ -29,8 +29,8 @@ func newInstance(w *wiring, level *Level, parent *instance, random consensus.Ran
 	in.quick.stucks, in.quick.starts = newArrivals(level.Nodes), newArrivals(level.Nodes)
 	for h, block := range level.Blocks {
 		in.voters[h].blocks, in.voters[h].votes = newArrivals(block.Nodes), newArrivals(level.Nodes)
-		in.voters[h].timer.start(now, block.Tmax)
-		in.validators[h].cool.start(now, level.Tcool)
+		// Or a captured block could hold up a cold start with a resync pulse.
+		in.validator.holds[h].start(now, block.Tmin)
 	}
 	in.run.divider.start(now, level.X)
 	// Links lose what is sent before their handshake. A liar could use STUCKs
@@ -101,7 +101,7 @@ func (in *instance) advance(now timebase.Local) timebase.Local {
 
 func (in *instance) deadline() timebase.Local {
 	return min(in.mainDeadline(), in.auxDeadline(), in.roundsDeadline(), in.quickStartDeadline(),
-		in.voters[0].timer.end, in.voters[1].timer.end)
+		in.voters[0].deadline(), in.voters[1].deadline())
 }
 
 // repair brings any state back to one that the model allows.
@@ -113,6 +113,6 @@ func (in *instance) repair(now timebase.Local) {
 	in.run.divider.cut(now, in.level.X)
 	for h := range in.voters {
 		in.repairVoter(now, h)
-		in.repairValidator(now, h)
 	}
+	in.repairValidator(now)
 }

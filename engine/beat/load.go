@@ -48,7 +48,7 @@ func (v *solution) load(s *solver) load {
 		burst:   burst + max(a.burst, b.burst),
 		fanOut:  burst*(l.Nodes-1) + max(a.fanOut, b.fanOut),
 		buffers: buffers + max(a.buffers, b.buffers),
-		perD:    float64(perRun)*s.theta/v.t2 + max(a.perD, b.perD),
+		perD:    float64(perRun)/v.periodMin + max(a.perD, b.perD),
 	}
 }
 

@@ -126,7 +126,7 @@ func (n *Node) advance(now timebase.Local) {
 }
 
 // InStep reports whether the node beats together with at least n−f nodes,
-// itself included.
+// itself included. If it says so, its next beat is every correct node's too.
 func (n *Node) InStep(now timebase.Local) bool {
 	if len(n.instances) == 0 {
 		return n.leaf.inStep(now)

@@ -77,10 +77,10 @@ func TestAuditFindsATimerCorruptedAlone(t *testing.T) {
 	c := newCluster(t, Params{Nodes: 4, Faults: 1}, 1)
 	c.settles()
 	in := c.members[0].node.instances[0]
-	in.aux.timer.end, in.validators[1].cool.end = timebase.Never, timebase.Never
+	in.aux.timer.end, in.validator.mute.end = timebase.Never, timebase.Never
 	in.aux.waits[2] = c.now.Add(time.Hour)
 	c.run((auditEvery + 1) * d)
-	if in.validators[1].cool.end > c.now.Add(in.level.Tcool) || in.aux.waits[2] > c.now {
+	if in.validator.mute.end > c.now.Add(in.level.Tmute) || in.aux.waits[2] > c.now {
 		t.Error("the corruption outlived the audit")
 	}
 	if c.run(3 * c.plan.PeriodMax); !c.settles() {

@@ -72,16 +72,24 @@ type Level struct {
 	// a level has none of the fields below.
 	Techo time.Duration
 
-	Rounds                                 int
-	S0, S1, S2, S3                         time.Duration
-	T1, Tlisten, T2, Tcons, Twait, Tactive time.Duration
-	Tvote, Tidle, Tatt, Tcool              time.Duration
-	// Quick start: the guard timer, the time between repeats, and the window.
-	Tguard, Tstuck, Tstart time.Duration
-	Blocks                 [2]Block
+	Rounds         int
+	S0, S1, S2, S3 time.Duration
+	// Tquorum is the window for n−f WAIT, and Tlisten the one for more than f.
+	Tquorum, Tlisten              time.Duration
+	T1, T2, Tcons, Twait, Tactive time.Duration
+	Tvote, Tidle, Tatt, Tmute     time.Duration
+	// Quick start: the time between repeats, and the window.
+	Tstuck, Tstart time.Duration
+	Blocks         [2]Block
 
-	// divider is the routine of the rider that paces BLOCK.
-	divider consensus.Kind
+	// Tguard is how long quick start rests after a resync pulse.
+	//
+	// Deprecated: it is Tactive.
+	Tguard time.Duration
+	// Tcool is zero.
+	//
+	// Deprecated: no block is ignored for longer than its Tmin, or Tmute.
+	Tcool time.Duration
 }
 
 // Block is one half of a level, as that level sees it.
@@ -89,7 +97,11 @@ type Block struct {
 	*Level
 	// PeriodMin and PeriodMax bound the true time between its pulses: Φ⁻ and Φ⁺.
 	PeriodMin, PeriodMax time.Duration
-	Tmin, Tmax           time.Duration
+	Tmin                 time.Duration
+	// Tmax is zero.
+	//
+	// Deprecated: a block may be silent for any time.
+	Tmax time.Duration
 }
 
 // Has reports whether node is a member.
@@ -132,7 +144,7 @@ func Solve(p Params) (*Plan, error) {
 	plan := &Plan{Params: p, Theta: s.theta, Skew: sigma * p.MaxDelay, Top: top.level, audit: s.localTime(auditEvery)}
 	plan.Attempts, plan.Confidence = top.attempts()
 	bound := top.bound(plan.Attempts)
-	shortest, longest := top.t2/s.theta, (top.t2+top.tcons)/s.theta
+	shortest, longest := top.periodMin, top.periodMax
 	if p.Faults == 0 {
 		x := s.leadPeriod()
 		top.level.X = s.localTime(x)

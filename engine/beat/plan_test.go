@@ -53,16 +53,31 @@ func TestBrokenConditionsAreNoticed(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for i, timeout := range []*float64{&v.tau, &v.s0, &v.s1, &v.s3, &v.t2, &v.phiMin[0], &v.tminOf[1]} {
+	for i, timeout := range []*float64{
+		&v.tau, &v.s0, &v.s1, &v.s2, &v.s3, &v.t1, &v.tquorum, &v.tlisten, &v.tcons, &v.twait, &v.tactive,
+		&v.tvote, &v.tidle, &v.tatt, &v.psi, &v.tmute, &v.tmin[1],
+		&v.x[0], &v.x[1], &v.phiMin[0], &v.phiMin[1], &v.phiMax[0], &v.phiMax[1],
+	} {
 		right := *timeout
 		if *timeout *= 0.99; s.brokenCondition(v) == "" {
 			t.Errorf("timeout %d can be 1%% shorter", i)
 		}
 		*timeout = right
 	}
-	s.theta = 1.1
+	s.theta = 1.2
 	if _, err := s.solve(0, 0, 7, 2); err == nil {
-		t.Error("timeouts were found for ϑ = 1.1, where the iteration diverges")
+		t.Error("timeouts were found for ϑ = 1.2, where the iteration diverges")
+	}
+}
+
+// A node refuses a lead that is not shorter than the period, so the least period
+// must stay above the first release's, and a restart takes two of the longest.
+func TestPeriodsLieWithinTheFirstReleases(t *testing.T) {
+	for faults, was := range map[int][2]time.Duration{1: {132, 238}, 2: {150, 274}, 5: {204, 382}, 10: {294, 563}} {
+		plan := mustSolve(t, Params{Nodes: 3*faults + 1, Faults: faults})
+		if plan.PeriodMin < (was[0]+1)*d || plan.PeriodMax > was[1]*d {
+			t.Errorf("f = %d: %v to %v", faults, plan.PeriodMin, plan.PeriodMax)
+		}
 	}
 }
 

@@ -16,7 +16,8 @@ type mainMachine struct {
 	state  mainState
 	timer  timer // T1 in pulse, Twait in wait
 	pulses arrivals
-	// together is whether the last pulse to be checked had a quorum. It steers nothing.
+	// together is whether the last WAITs made a quorum, which takes every correct
+	// node into the next run. It steers nothing.
 	together bool
 }
 
@@ -39,7 +40,7 @@ func (in *instance) stepMain(now timebase.Local) {
 	switch {
 	case in.mainDeadline() > now:
 	case m.state == mainPulse && m.pulses.within(2*in.level.T1, now) >= in.quorum():
-		m.state, m.together = mainWait, true
+		m.state = mainWait
 		m.timer.start(now, in.level.Twait)
 		in.broadcast(now, KindWait)
 	case m.state == mainPulse:

@@ -3,9 +3,8 @@ package beat
 import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
 // quickStart lets nodes that are all in recover begin a run without waiting for
-// a resync pulse. The guard keeps it out of the window that the proof needs.
+// a resync pulse. It rests while Tactive runs, which is the window that the proof needs.
 type quickStart struct {
-	guard                timer
 	nextStuck, nextStart timer
 	stucks, starts       arrivals
 }
@@ -14,7 +13,7 @@ func (in *instance) idle() bool {
 	return !in.plan.Params.NoQuickStart && in.main.state == mainRecover && in.aux.state == auxListen
 }
 
-func (in *instance) stuck(now timebase.Local) bool { return in.idle() && !in.quick.guard.running(now) }
+func (in *instance) stuck(now timebase.Local) bool { return in.idle() && !in.aux.active.running(now) }
 
 func (in *instance) stepQuickStart(now timebase.Local) {
 	if in.quickStartDeadline() <= now {
@@ -58,12 +57,11 @@ func (in *instance) quickStartDeadline() timebase.Local {
 	if !in.idle() {
 		return timebase.Never
 	}
-	return max(in.quick.guard.end, in.quick.nextStuck.end)
+	return max(in.aux.active.end, in.quick.nextStuck.end)
 }
 
 func (in *instance) repairQuickStart(now timebase.Local) {
 	q := &in.quick
-	q.guard.cut(now, in.level.Tguard)
 	q.nextStuck.cut(now, in.level.Tstuck)
 	q.nextStart.cut(now, in.level.Tstuck)
 	q.stucks.dropFuture(now)

@@ -35,11 +35,12 @@ func (s solo) said(kind Kind) int {
 	return len(slices.DeleteFunc(slices.Clone(s.flying), func(l letter) bool { return l.to != 0 || l.message[0] != byte(kind) }))
 }
 
-// blockPulses gives a go from block 1, and reports whether a resync pulse came of it.
-func (s solo) blockPulses() bool {
+// blockPulses gives a go from a block, or else a fail, and reports whether a resync pulse came of it.
+func (s solo) blockPulses(h int, passes bool) bool {
 	s.in.aux.armed = false
-	s.hears(KindBlock, 2, 3)
-	s.hears(KindVote1, 2, 3)
+	if s.hears(KindVote0+Kind(h), 2, 3); passes {
+		s.hears(KindVote0+Kind(h), 0)
+	}
 	s.run(s.in.level.Tvote + 1)
 	return s.in.aux.armed
 }
@@ -86,16 +87,62 @@ func TestLastNodeToPulseRemembersTheFirst(t *testing.T) {
 	}
 }
 
-func TestWellSpacedGoLetsCoolRunOut(t *testing.T) {
-	s := newSolo(t, Params{NoQuickStart: true})
-	period := s.in.level.Blocks[1].X - s.in.level.Tvote
-	var resyncs []bool
-	for _, wait := range []time.Duration{period, period, period, period / 2, period, period} {
-		s.run(wait)
-		resyncs = append(resyncs, s.blockPulses())
+func TestAQuorumHasANarrowerWindowThanG4(t *testing.T) {
+	for late, want := range []auxState{auxInput1, auxInput0} {
+		s := newSolo(t, Params{NoQuickStart: true})
+		s.hears(KindWait, 0)
+		s.run(s.in.level.Tquorum + time.Duration(late))
+		s.hears(KindWait, 2, 3)
+		if s.run(s.in.level.Tlisten + 1); s.in.aux.state != want {
+			t.Errorf("in %v, want %v", s.in.aux.state, want)
+		}
 	}
-	if want := []bool{false, true, true, false, false, true}; !slices.Equal(resyncs, want) {
-		t.Errorf("resync pulses %v, want %v", resyncs, want)
+}
+
+// PULSEs can make a quorum here while a correct node is left out. WAITs cannot.
+func TestInStepTakesAQuorumOfWaits(t *testing.T) {
+	for _, senders := range [][]int{{}, {0}, {0, 2}} {
+		s := newSolo(t, Params{NoQuickStart: true})
+		s.in.output(s.now, true)
+		s.hears(KindPulse, 0, 2, 3)
+		s.run(s.in.level.T1 + 1)
+		s.hears(KindWait, senders...)
+		if s.run(10 * d); s.in.main.state != mainWait || s.in.inStep(s.now) != (len(senders) == 2) {
+			t.Errorf("with WAITs from %v: in %v, and in step is %v", senders, s.in.main.state, s.in.inStep(s.now))
+		}
+	}
+}
+
+func TestAGoCountsOnlyAfterTminOfSilence(t *testing.T) {
+	for h := range 2 {
+		s := newSolo(t, Params{NoQuickStart: true})
+		tmin := s.in.level.Blocks[h].Tmin
+		for i, step := range []struct {
+			wait           time.Duration
+			passes, counts bool
+		}{
+			{tmin / 2, true, false}, {tmin, true, true}, {tmin * 3 / 4, true, false}, {tmin * 3 / 4, true, false},
+			{tmin, false, false}, {tmin / 2, true, false}, {tmin, true, true}, {10 * tmin, true, true},
+		} {
+			if s.run(step.wait); s.blockPulses(h, step.passes) != step.counts {
+				t.Errorf("block %d, signal %d: a resync pulse should be %v", h, i, step.counts)
+			}
+		}
+	}
+}
+
+func TestOnlyAResyncPulseOfBlock1MutesBlock0(t *testing.T) {
+	s := newSolo(t, Params{NoQuickStart: true})
+	l := s.in.level
+	s.run(l.Blocks[1].Tmin)
+	if !s.blockPulses(0, true) || !s.blockPulses(1, true) {
+		t.Fatal("block 0 kept block 1 out")
+	}
+	if s.run(l.Tmute - l.Tvote - d); s.blockPulses(0, true) {
+		t.Error("block 0 spoiled the window of block 1")
+	}
+	if s.run(l.Blocks[0].Tmin); s.blockPulses(1, true) || !s.blockPulses(0, true) {
+		t.Error("an early go of block 1 counted, or muted block 0")
 	}
 }
 
@@ -110,7 +157,7 @@ func TestVoterThatPassedStillVotes(t *testing.T) {
 	}
 }
 
-func TestGuardKeepsQuickStartOutOfTheQuietWindow(t *testing.T) {
+func TestQuickStartKeepsOutOfTheQuietWindow(t *testing.T) {
 	s := newSolo(t, Params{})
 	s.in.resync(s.now)
 	s.run(s.in.level.Tactive / 2)

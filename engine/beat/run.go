@@ -34,7 +34,7 @@ func (in *instance) buildRoutines(random consensus.Random) error {
 	routines := []consensus.Routine{own}
 	switch {
 	case in.parent != nil:
-		divider, err := consensus.NewSilent(l.divider, group, random)
+		divider, err := consensus.NewSilent(consensus.PhaseKing, group, nil)
 		if err != nil {
 			return err
 		}

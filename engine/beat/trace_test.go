@@ -40,7 +40,7 @@ type view struct {
 	main   mainState
 	aux    auxState
 	resync timebase.Local
-	cool   [2]timebase.Local
+	holds  [2]timer
 }
 
 func newTrace(c *cluster) *trace {
@@ -57,19 +57,20 @@ func (tr *trace) look(node int) view {
 		return view{}
 	}
 	in := tr.members[node].node.instances[0]
-	return view{in.main.state, in.aux.state, in.aux.active.end, [2]timebase.Local{in.validators[0].cool.end, in.validators[1].cool.end}}
+	return view{in.main.state, in.aux.state, in.aux.active.end, in.validator.holds}
 }
 
 func (tr *trace) compare(node int) {
 	was, is := tr.seen[node], tr.look(node)
 	tr.seen[node] = is
-	for h := range is.cool {
-		if is.cool[h] != was.cool[h] {
-			tr.add(node, fmt.Sprintf("ignores block %d for Tcool", h))
+	for h := range is.holds {
+		switch {
+		case is.holds[h] == was.holds[h]:
+		case is.resync != was.resync:
+			tr.add(node, fmt.Sprintf("block %d: resync pulse", h))
+		default:
+			tr.add(node, fmt.Sprintf("block %d: fail, or a go that does not count", h))
 		}
-	}
-	if is.resync != was.resync {
-		tr.add(node, "resync pulse")
 	}
 	if is.aux != was.aux {
 		what := fmt.Sprintf("aux  %v -> %v", was.aux, is.aux)
@@ -115,37 +116,42 @@ func TestTraceOfAColdStart(t *testing.T) {
 	c := newCluster(t, Params{Nodes: 4, Faults: 1}, 1)
 	c.members[0].node = nil
 	tr := newTrace(c)
-	c.run(350 * d)
+	c.run(c.plan.Top.Tcons + c.plan.PeriodMax)
 	tr.check(t, "cold-start", "Three of four nodes boot. Quick start gives the first beat, and each beat the next.")
 }
 
 func TestTraceOfARejoin(t *testing.T) {
 	c := newCluster(t, Params{Nodes: 4, Faults: 1}, 1)
-	c.run(250 * d)
+	c.run(c.plan.PeriodMax + c.plan.Top.Tcons/2)
 	c.boot(2, nil)
 	tr := newTrace(c)
 	tr.add(2, "restarts")
-	c.run(300 * d)
+	c.run(c.plan.PeriodMax + c.plan.Top.Tcons)
 	tr.check(t, "rejoin", "A node restarts in the middle of a run. It misses that beat, follows the WAITs into\n"+
 		"the next run with input 0, and is outvoted into step.")
 }
 
 func TestTraceOfASpoiledWindow(t *testing.T) {
 	c := newCluster(t, Params{Nodes: 4, Faults: 1, NoQuickStart: true}, 1)
-	c.members[0].node = nil
+	c.members[2].node = nil
 	tr := newTrace(c)
 	top := c.plan.Top
-	for c.run(top.Tactive / 2); len(c.members[1].beats) == 0; {
-		// Two correct votes and the liar's make a go at node 1 only.
-		c.post(0, 0, 1, []byte{byte(KindLead), 1})
-		c.post(0, 0, 1, []byte{byte(KindBlock), 0})
-		c.post(0, 0, 2, []byte{byte(KindBlock), 0})
-		c.post(d, 0, 1, []byte{byte(KindVote0), 0})
-		for left := top.Blocks[0].X; left > 0 && len(c.members[1].beats) == 0; left -= 10 * d {
-			c.run(min(left, 10*d))
-		}
+	// Node 3 is down at first, so that no pulse of block 0 has a quorum before the liar may speak.
+	c.members[3].node = nil
+	c.run(top.Blocks[1].Tmin - top.Blocks[0].X/2)
+	c.boot(3, nil)
+	tr.seen[3] = tr.look(3)
+	tr.add(3, "boots")
+	c.run(top.Blocks[0].X * 2)
+	// Two correct votes and the liar's make a go at node 1 only.
+	c.post(0, 2, 3, []byte{byte(KindLead), 1})
+	c.post(0, 2, 1, []byte{byte(KindBlock), 0})
+	c.post(0, 2, 3, []byte{byte(KindBlock), 0})
+	c.post(d, 2, 1, []byte{byte(KindVote1), 0})
+	for len(c.members[1].beats) == 0 {
+		c.run(d)
 	}
-	tr.check(t, "spoiled-window", "No quick start. Node 0 leads block 0 and lies: only node 1 takes its pulses. One of\n"+
-		"them restarts node 1's Tactive after block 1's pulse, and the run lacks a quorum.\n"+
-		"Having to keep its own period, the liar misses the window after block 1's next pulse.")
+	tr.check(t, "spoiled-window", "No quick start. Node 2 leads block 1 and lies: only node 1 takes its pulse. That restarts\n"+
+		"node 1's Tactive inside a window of block 0, and mutes block 0 there, so two runs lack a quorum.\n"+
+		"Block 1 is now barred for Tmin, and the next window of block 0 is quiet.")
 }

@@ -2,35 +2,40 @@ package beat
 
 import "github.com/pulseapp/pulseapp/internal/base/timebase"
 
-// validator lets a block cause resync pulses only while it keeps its period.
+// validator decides which of the voters' signals are resync pulses. Block 1 has
+// priority, so block 0 cannot spoil its window. In return it is heard so seldom
+// that a whole window of block 0 fits in between.
 type validator struct {
-	hold, cool timer
+	holds [2]timer // Tmin, from each block's last go or fail
+	mute  timer    // Tmute, from block 1's last resync pulse
 }
 
-func (in *instance) onFail(now timebase.Local, h int) {
-	in.validators[h].cool.start(now, in.level.Tcool)
-}
-
-func (in *instance) onGo(now timebase.Local, h int) {
-	v := &in.validators[h]
+// onSignal takes a go or a fail of block h. A fail counts against the block too,
+// since it may have been a go elsewhere.
+func (in *instance) onSignal(now timebase.Local, h int, isGo bool) {
+	v := &in.validator
+	early := v.holds[h].running(now)
+	v.holds[h].start(now, in.level.Blocks[h].Tmin)
 	switch {
-	case v.hold.running(now):
-		v.cool.start(now, in.level.Tcool)
-	case !v.cool.running(now):
+	case !isGo || early:
+	case h == 1:
+		v.mute.start(now, in.level.Tmute)
+		in.resync(now)
+	case !v.mute.running(now):
 		in.resync(now)
 	}
-	v.hold.start(now, in.level.Blocks[h].Tmin)
 }
 
 // resync is the resync pulse.
 func (in *instance) resync(now timebase.Local) {
 	in.aux.armed = true
 	in.aux.active.start(now, in.level.Tactive)
-	in.quick.guard.start(now, in.level.Tguard)
 }
 
-func (in *instance) repairValidator(now timebase.Local, h int) {
-	v := &in.validators[h]
-	v.hold.cut(now, in.level.Blocks[h].Tmin)
-	v.cool.cut(now, in.level.Tcool)
+func (in *instance) repairValidator(now timebase.Local) {
+	v := &in.validator
+	v.mute.cut(now, in.level.Tmute)
+	for h := range v.holds {
+		v.holds[h].cut(now, in.level.Blocks[h].Tmin)
+	}
 }

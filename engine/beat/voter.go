@@ -6,7 +6,7 @@ import "github.com/pulseapp/pulseapp/internal/base/timebase"
 // all signal go or fail at about that time.
 type voter struct {
 	active        bool
-	timer         timer // Tmax while idle, Tvote while active
+	timer         timer // Tvote, while active
 	voted, passed bool
 	blocks, votes arrivals
 }
@@ -45,27 +45,25 @@ func (in *instance) activate(now timebase.Local, v *voter) {
 
 func (in *instance) stepVoter(now timebase.Local, h int) {
 	v := &in.voters[h]
-	switch {
-	case v.timer.running(now):
+	if v.deadline() > now {
 		return
-	case v.active && v.passed:
-		in.onGo(now, h)
-	default:
-		in.onFail(now, h)
 	}
 	v.active = false
-	v.timer.start(now, in.level.Blocks[h].Tmax)
 	v.blocks.forget()
 	v.votes.forget()
+	in.onSignal(now, h, v.passed)
+}
+
+func (v *voter) deadline() timebase.Local {
+	if v.active {
+		return v.timer.end
+	}
+	return timebase.Never
 }
 
 func (in *instance) repairVoter(now timebase.Local, h int) {
 	v := &in.voters[h]
 	v.blocks.dropFuture(now)
 	v.votes.dropFuture(now)
-	if v.active {
-		v.timer.cut(now, in.level.Tvote)
-	} else {
-		v.timer.cut(now, in.level.Blocks[h].Tmax)
-	}
+	v.timer.cut(now, in.level.Tvote)
 }

@@ -231,7 +231,7 @@ func TestBeatBreaksWithEqualBlockPeriods(t *testing.T) {
 		t.Fatal(err)
 	}
 	first, second := plan.Top.Blocks[0], &plan.Top.Blocks[1]
-	second.X, second.Tmin, second.Tmax = first.X, first.Tmin, first.Tmax
+	second.X, second.Tmin = first.X, first.Tmin
 	second.PeriodMin, second.PeriodMax = first.PeriodMin, first.PeriodMax
 	eachBeatRun(t, s, 1, runs, sim.Options{Plan: plan}, func(o *sim.Outcome) {
 		if !o.Result.Broke(verdict.InStep) || o.Trace.End < o.Trace.Promise.Bound {

@@ -136,7 +136,7 @@ func rateLimit(w *world, on bool) gate {
 func unequalPeriods(w *world, on bool) gate {
 	if !on {
 		first, second := w.plan.Top.Blocks[0], &w.plan.Top.Blocks[1]
-		second.X, second.Tmin, second.Tmax = first.X, first.Tmin, first.Tmax
+		second.X, second.Tmin = first.X, first.Tmin
 		second.PeriodMin, second.PeriodMax = first.PeriodMin, first.PeriodMax
 	}
 	return nil
