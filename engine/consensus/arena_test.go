@@ -26,20 +26,25 @@ type letter struct {
 	honest          []byte
 }
 
-// attack rushes: it is asked for each letter after the correct nodes have sent
-// their round. Channels are private, so it reads only what reached a liar.
+// attack rushes: it is asked for each letter just before the receiver ticks, when
+// all have sent this round and those that ticked earlier the next one too.
+// Channels are private, so it reads only what reached a liar.
 type attack struct {
 	name  string
 	forge func(a *arena, l letter) []byte
 }
 
-// arena runs one routine at every node, in lock step.
+// arena runs one routine at every node. Their ticks lie apart as the beat's do:
+// in each round they come in a new order, and none is two ahead of another.
 type arena struct {
 	group          Group
 	rand           *rand.Rand // the adversary's; each node has its own
 	nodes          []Routine
 	correct, liars []int
-	mail           []inbox // by receiver
+	mail, ahead    []inbox // of this round and the next, by receiver
+	opened         bool    // ahead holds what the last ticks sent
+	// skipped is a round that is left out, to turn a defence off.
+	skipped int
 
 	// preamble is the rounds before the inner routine's first.
 	preamble int
@@ -68,10 +73,10 @@ func (o outbox) Broadcast(message []byte) {
 }
 
 func (o outbox) Send(to int, message []byte) {
-	if len(message) == 0 || o.arena.mail[to][o.from] != nil {
+	if len(message) == 0 || o.arena.ahead[to][o.from] != nil {
 		panic("a routine sent an empty message, or two to one receiver")
 	}
-	o.arena.mail[to][o.from] = slices.Clone(message)
+	o.arena.ahead[to][o.from] = slices.Clone(message)
 }
 
 func groupOf(nodes int) Group { return Group{Nodes: nodes, Faults: (nodes - 1) / 3} }
@@ -87,7 +92,7 @@ func newArenaOf(build builder, group Group, seed uint64) *arena {
 		g := a.group
 		g.Self = self
 		a.nodes = append(a.nodes, build(g, rand.New(rand.NewPCG(seed, uint64(self)+1))))
-		a.mail = append(a.mail, make(inbox, nodes))
+		a.mail, a.ahead = append(a.mail, make(inbox, nodes)), append(a.ahead, make(inbox, nodes))
 		a.sent = append(a.sent, make([]int, nodes))
 	}
 	switch a.nodes[0].(type) {
@@ -112,17 +117,27 @@ func (a *arena) rank(node int) int { return slices.Index(a.correct, node) }
 // overheard is what a node sent to the first liar in this round.
 func (a *arena) overheard(sender int) []byte { return slices.Clone(a.mail[a.liars[0]][sender]) }
 
+// foreseen is what a node that has ticked already sent to the first liar for the next round.
+func (a *arena) foreseen(sender int) []byte { return slices.Clone(a.ahead[a.liars[0]][sender]) }
+
+func (a *arena) after(round int) int {
+	if round+1 == a.skipped {
+		return round + 2
+	}
+	return round + 1
+}
+
 // run gives the correct nodes their inputs in order of rank, and returns their outputs.
 func (a *arena) run(inputs []int64, by attack) []int64 {
 	a.start(inputs)
-	for round := 1; round <= a.nodes[0].Rounds(); round++ {
+	for round := 1; round <= a.nodes[0].Rounds(); round = a.after(round) {
 		a.step(round, by)
 	}
 	return a.outputs()
 }
 
 func (a *arena) start(inputs []int64) {
-	a.plan = a.rand.Uint64()
+	a.plan, a.opened = a.rand.Uint64(), false
 	for node, routine := range a.nodes {
 		clear(a.sent[node])
 		if rank := a.rank(node); rank >= 0 {
@@ -133,29 +148,47 @@ func (a *arena) start(inputs []int64) {
 	}
 }
 
+// step takes every node through the tick that closes a round and opens the next.
 func (a *arena) step(round int, by attack) {
-	for _, in := range a.mail {
-		clear(in)
+	if !a.opened {
+		a.clearAhead()
+		for node, routine := range a.nodes {
+			routine.Send(round, outbox{a, node})
+		}
 	}
-	for node, routine := range a.nodes {
-		routine.Send(round, outbox{a, node})
-	}
+	a.mail, a.ahead, a.opened = a.ahead, a.mail, round >= 1 && round < a.nodes[0].Rounds()
+	a.clearAhead()
 	for to, in := range a.mail {
 		for _, from := range a.correct {
 			a.sent[from][to] += len(in[from])
 			a.longest = max(a.longest, len(in[from]))
 		}
 	}
-	for _, to := range a.correct {
+	for _, rank := range a.rand.Perm(len(a.correct)) {
+		to := a.correct[rank]
 		for _, from := range a.liars {
 			a.mail[to][from] = by.forge(a, letter{round, from, to, a.mail[to][from]})
 		}
+		a.tick(to, round)
 	}
-	for node, routine := range a.nodes {
-		routine.Receive(round, a.mail[node])
+	for _, liar := range a.liars {
+		a.tick(liar, round)
 	}
 	if a.afterRound != nil {
 		a.afterRound(round)
+	}
+}
+
+func (a *arena) tick(node, round int) {
+	a.nodes[node].Receive(round, a.mail[node])
+	if a.opened {
+		a.nodes[node].Send(a.after(round), outbox{a, node})
+	}
+}
+
+func (a *arena) clearAhead() {
+	for _, in := range a.ahead {
+		clear(in)
 	}
 }
 

@@ -13,12 +13,13 @@ var (
 	babbler    = attack{"babble", babble}
 	twoFaced   = attack{"two-faced", func(a *arena, l letter) []byte { return []byte{byte(a.rank(l.to) % 2)} }}
 	mirror     = attack{"mirror", func(a *arena, l letter) []byte { return a.overheard(l.to) }}
+	forerunner = attack{"forerunner", runAhead}
 	splitter   = attack{"splitter", split}
 	complainer = attack{"false-complaints", onToss(complainFalsely)}
 	lastMover  = attack{"last-mover", onToss(moveLast)}
 
 	// plainAttacks suit any routine.
-	plainAttacks = []attack{obedient, mute, babbler, twoFaced, mirror}
+	plainAttacks = []attack{obedient, mute, babbler, twoFaced, mirror, forerunner}
 	// binaryAttacks adds those on votes and on the coin.
 	binaryAttacks = append(slices.Clone(plainAttacks), splitter,
 		attack{"false-reports", reportFalsely},
@@ -26,7 +27,9 @@ var (
 		complainer,
 		attack{"withheld-shares", onToss(withholdShares)},
 		attack{"equivocator", onToss(equivocate)},
+		attack{"crooked-dealer", onToss(dealCrookedly)},
 		attack{"pin", pin},
+		peeker,
 		lastMover)
 )
 
@@ -51,6 +54,16 @@ func babble(a *arena, l letter) []byte {
 		}
 	}
 	return message
+}
+
+// runAhead tells a late node what an early one says in the next round.
+func runAhead(a *arena, l letter) []byte {
+	for _, node := range a.correct {
+		if message := a.foreseen(node); message != nil {
+			return message
+		}
+	}
+	return a.overheard(l.to)
 }
 
 // split keeps the correct nodes apart for as long as it can. It gets mixed
@@ -144,6 +157,44 @@ func cheatAsDealer(a *arena, l letter, step int) []byte {
 		for at := range grid.len() {
 			grid.set(at, a.rand.Uint64N(prime))
 		}
+	}
+	return l.honest
+}
+
+// dealCrookedly adds V(x)·(y−b) to a polynomial, which is then not symmetric: V
+// is 0 at f correct nodes, and b is the first of them. Another f are dealt its
+// columns, which cross everyone's rows, and have their rows published. Node b
+// finds nothing amiss. Nor would those f, unless being published is a reason to
+// refuse, and with the liars they would make n−f echoes. It takes f ≥ 2.
+func dealCrookedly(a *arena, l letter, step int) []byte {
+	g := a.group
+	if len(a.correct) < 2*g.Faults {
+		return l.honest
+	}
+	published, spared := a.correct[:g.Faults], a.correct[g.Faults:2*g.Faults]
+	inX, inY := vanishing(spared), vanishing(spared[:1])
+	bend := func(holder int, fixed, free vector) vector {
+		rows := vector(coinOf(a.nodes[l.from]).sharing.appendDeal(nil, holder))
+		for i := range free.len() {
+			rows.set(i, (rows.at(i)+fixed.evaluate(point(holder))*free.at(i))%prime)
+		}
+		return rows
+	}
+	switch {
+	case step == tossDeal && slices.Contains(published, l.to):
+		return bend(l.to, inY, inX)
+	case step == tossDeal:
+		return bend(l.to, inX, inY)
+	case step == tossClaim:
+		return nil
+	case step == tossPublish:
+		var publication []byte
+		for _, holder := range published {
+			publication = append(append(publication, byte(holder)), bend(holder, inX, inY)...)
+		}
+		return publication
+	case step == tossEcho, step == tossRepeat:
+		return a.overheardPart(spared[0])
 	}
 	return l.honest
 }

@@ -10,6 +10,9 @@ const (
 	tossEcho
 	tossRepeat
 	tossNominate
+	// Liars can hear one node's next round while others still accept this one.
+	// So nothing is sent or read between the nominations and the shares.
+	tossIdle
 	tossReveal
 	tossSteps
 )

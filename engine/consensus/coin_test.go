@@ -168,23 +168,21 @@ func TestControlOneLiarTooManyBreaksTheSharing(t *testing.T) {
 
 // tossWithOtherSecrets runs a toss in which one correct dealer's secrets are
 // moved by shift, and its rows for the first f liars are not. It returns all
-// that the liars heard before the last round, and the tickets.
-func tossWithOtherSecrets(nodes, liars int, seed, shift uint64, by attack) (view []byte, tickets []int) {
-	a := newArena(buildToss, nodes, seed)
-	a.corrupt(liars)
+// that the liars can hear while some node still accepts nominations, and the tickets.
+func tossWithOtherSecrets(a *arena, shift uint64, by attack) (view []byte, tickets []int) {
 	a.start(a.equalInputs(0))
 	terms, hidden := a.group.terms(), vanishing(a.liars[:a.group.Faults])
 	polynomials := coinOf(a.nodes[a.correct[0]]).sharing.polynomials
 	for at := range polynomials.len() {
 		polynomials.set(at, (polynomials.at(at)+shift*hidden.at(at%terms)*hidden.at(at/terms%terms))%prime)
 	}
-	for round := 1; round < tossSteps; round++ {
-		a.step(round, by)
-		for _, liar := range a.liars {
-			view = append(view, bytes.Join(a.mail[liar], []byte("|"))...)
+	for round := 1; round <= tossSteps; round = a.after(round) {
+		if a.step(round, by); round <= 1+tossNominate {
+			for _, liar := range a.liars {
+				view = append(view, bytes.Join(slices.Concat(a.mail[liar], a.ahead[liar]), []byte("|"))...)
+			}
 		}
 	}
-	a.step(tossSteps, by)
 	return view, ticketsAt(a, a.correct[0])
 }
 
@@ -192,8 +190,8 @@ func tossWithOtherSecrets(nodes, liars int, seed, shift uint64, by attack) (view
 func TestNoTicketCanBeForeseen(t *testing.T) {
 	underEveryAttack(t, buildToss, []int{4, 7}, binaryAttacks, func(t *testing.T, a *arena, by attack) {
 		for seed := range uint64(4 * effort) {
-			view, tickets := tossWithOtherSecrets(a.group.Nodes, a.group.Faults, seed, 0, by)
-			otherView, otherTickets := tossWithOtherSecrets(a.group.Nodes, a.group.Faults, seed, 1+a.rand.Uint64N(prime-1), by)
+			view, tickets := tossWithOtherSecrets(newArena(buildToss, a.group.Nodes, seed), 0, by)
+			otherView, otherTickets := tossWithOtherSecrets(newArena(buildToss, a.group.Nodes, seed), 1+a.rand.Uint64N(prime-1), by)
 			if !bytes.Equal(view, otherView) {
 				t.Fatalf("seed %d: the liars could tell two secrets apart", seed)
 			}
@@ -204,11 +202,20 @@ func TestNoTicketCanBeForeseen(t *testing.T) {
 	})
 }
 
-func TestControlOneLiarTooManyLearnsTheSecrets(t *testing.T) {
-	view, _ := tossWithOtherSecrets(4, 2, 1, 0, obedient)
-	otherView, _ := tossWithOtherSecrets(4, 2, 1, 1, obedient)
-	if bytes.Equal(view, otherView) {
-		t.Error("f+1 liars heard the same for two secrets")
+func TestControlLiarsLearnTheSecrets(t *testing.T) {
+	for name, weaken := range map[string]func(*arena){
+		"with one liar too many": func(a *arena) { a.corrupt(2) },
+		"without the idle round": (*arena).skipIdleRound,
+	} {
+		var views [2][]byte
+		for shift := range views {
+			a := newArena(buildToss, 4, 1)
+			weaken(a)
+			views[shift], _ = tossWithOtherSecrets(a, uint64(shift), obedient)
+		}
+		if bytes.Equal(views[0], views[1]) {
+			t.Errorf("%s, the liars heard the same for two secrets", name)
+		}
 	}
 }
 

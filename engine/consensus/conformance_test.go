@@ -110,7 +110,9 @@ func TestTerminationLeavesTheOutputFixedAndTheLinksQuiet(t *testing.T) {
 	})
 }
 
+// scrambleNodes also has the next round sent afresh, from the scrambled state.
 func scrambleNodes(a *arena) error {
+	a.opened = false
 	for _, routine := range a.nodes {
 		if err := (scramble.Garbage{Rand: a.rand}).Fill(routine); err != nil {
 			return err

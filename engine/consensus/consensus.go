@@ -42,7 +42,8 @@ type Outbox interface {
 
 // Routine is one node's side of an agreement in a fixed number of rounds. Its
 // driver calls Start, then Send and Receive for each round from 1 to Rounds,
-// then Output. A binary routine takes and gives 0 or 1.
+// then Output. A binary routine takes and gives 0 or 1. No correct node may send
+// round r+2 before all have received round r, or liars could choose the coin.
 type Routine interface {
 	Rounds() int
 	// MaxMessage is the length of the longest message of a correct node.

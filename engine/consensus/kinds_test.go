@@ -25,7 +25,7 @@ func TestDescribeBoundsWhatIsSent(t *testing.T) {
 func TestFeldmanMicaliKeepsItsRoundsAndOddsAtAnySize(t *testing.T) {
 	for nodes := 1; nodes <= maxNodes; nodes++ {
 		cost, err := Describe(FeldmanMicali, nodes, (nodes-1)/3)
-		if err != nil || cost.Rounds != 13 || cost.Agreement < 0.66 {
+		if err != nil || cost.Rounds != 14 || cost.Agreement < 0.66 {
 			t.Fatalf("n=%d: %+v, %v", nodes, cost, err)
 		}
 	}

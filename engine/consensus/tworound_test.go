@@ -11,14 +11,14 @@ func TestOneFaultTakesTwoRoundsInAGroupOfAnySize(t *testing.T) {
 		if !s.certain {
 			continue
 		}
-		for nodes, runs := range map[int]int{7: 10 * effort, 13: 5 * effort, maxNodes: 1} {
+		for nodes, runs := range map[int]int{7: 200 * effort, 13: 50 * effort, maxNodes: effort} {
 			a := newArenaOf(s.build, Group{Nodes: nodes, Faults: 1}, 1)
 			if rounds := a.nodes[0].Rounds(); rounds != 2 {
 				t.Fatalf("%s among %d takes %d rounds", s.name, nodes, rounds)
 			}
-			for run := range runs * len(s.attacks) {
+			for range runs {
 				a.corrupt(1)
-				by := s.attacks[run%len(s.attacks)]
+				by := s.attacks[a.rand.IntN(len(s.attacks))]
 				err := errors.Join(checkValidity(s, a, by), checkAgreement(s, a, by))
 				if s.silent {
 					err = errors.Join(err, checkSilence(s, a, by))
