@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [bench, guest, packaging, soak]
+  build-tags: [bench, guest, modelcheck, packaging, soak]
   allow-parallel-runners: true
 
 linters:

@@ -6,7 +6,7 @@ export PATH := $(PATH):/usr/local/go/bin
 export CGO_ENABLED := 0
 export GOFLAGS := $(shell PATH="$(PATH)" go env GOFLAGS) -trimpath
 
-TAGS     := bench,guest,packaging,soak
+TAGS     := bench,guest,modelcheck,packaging,soak
 LINT     := .cache/bin/golangci-lint
 APIDIFF  := .cache/bin/apidiff
 FUZZTIME ?= 10m
