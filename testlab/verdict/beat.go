@@ -90,9 +90,7 @@ func (j *beatJudge) beats(node int, from, to time.Duration) []time.Duration {
 // has until the bound, counted from when few enough are faulty again.
 func (j *beatJudge) begin(o Outage) {
 	j.coming, j.calm = j.coming[1:], 0
-	if before := j.away[o.Node]; before == nil || before.To <= o.To {
-		j.away[o.Node] = &absence{Outage: o}
-	}
+	j.takeOut(o)
 	out := 0
 	for _, a := range j.away {
 		if a != nil {
@@ -119,11 +117,18 @@ func (j *beatJudge) begin(o Outage) {
 	clear(j.away)
 	for _, other := range j.outages {
 		if other.From <= end && end < other.To {
-			j.away[other.Node] = &absence{Outage: other}
+			j.takeOut(other)
 		}
 	}
 	j.now = end
 	j.seek(o.Event.String(), end, false)
+}
+
+// takeOut keeps a node away until the last of its outages ends.
+func (j *beatJudge) takeOut(o Outage) {
+	if before := j.away[o.Node]; before == nil || before.To <= o.To {
+		j.away[o.Node] = &absence{Outage: o}
+	}
 }
 
 func (j *beatJudge) seek(cause string, from time.Duration, excused bool) {

@@ -100,6 +100,12 @@ func TestJudge(t *testing.T) {
 			t.claim(24*sec, 25*sec, timekeeper.Holdover, 90*us, everyNode...)
 			t.dropEdges(25*sec, 36*sec, everyNode...)
 		}, ""},
+		{"a liar is not due back when its flap ends", func(t *Trace) {
+			t.Scenario.Liars = []int{2}
+			t.happen(scenario.Flap, 10*sec, 20*sec, 2)
+			t.happen(scenario.Restart, 20*sec, 0, 1)
+			t.dropBeats(0, forever, 2)
+		}, ""},
 		{"no recovery from a freeze", func(t *Trace) {
 			t.happen(scenario.Freeze, 20*sec, 2*sec, everyNode...)
 			t.dropBeats(20*sec, 44*sec, everyNode...)
