@@ -151,11 +151,14 @@ func TestDormantNodeSendsWhatACorrectOneDoes(t *testing.T) {
 func TestEachAttackLeavesItsMark(t *testing.T) {
 	peace := newStage(4, true).run(1500)
 	for name, mark := range map[string]func(*stage) bool{
-		"silent":       func(s *stage) bool { return len(s.actors[0].frames) == 0 },
-		"babble":       func(s *stage) bool { return s.actors[1].count(beat.KindVote1) > 5 },
-		"two-faced":    func(s *stage) bool { return s.uneven(beat.KindWait) && s.uneven(beat.KindRound) },
-		"rushing":      func(s *stage) bool { return s.uneven(beat.KindPropose) },
-		"spoiler":      func(s *stage) bool { return s.uneven(beat.KindBlock) && s.uneven(beat.KindVote0) },
+		"silent":    func(s *stage) bool { return len(s.actors[0].frames) == 0 },
+		"babble":    func(s *stage) bool { return s.actors[1].count(beat.KindVote1) > 5 },
+		"two-faced": func(s *stage) bool { return s.uneven(beat.KindWait) && s.uneven(beat.KindRound) },
+		"rushing":   func(s *stage) bool { return s.uneven(beat.KindPropose) },
+		"spoiler":   func(s *stage) bool { return s.uneven(beat.KindBlock) && s.uneven(beat.KindVote0) },
+		"outcast": func(s *stage) bool {
+			return s.actors[1].count(beat.KindPropose) > 0 && s.actors[1].count(beat.KindStuck) == 0
+		},
 		"repeat-start": func(s *stage) bool { return s.actors[1].count(beat.KindStart) > 50 },
 		"replay":       func(s *stage) bool { return s.dropped(wire.Replayed) > 10 && s.dropped(wire.Stale) > 100 },
 		"impostor":     func(s *stage) bool { return s.dropped(wire.Forged) > 10 && s.dropped(wire.Unknown) > 10 },

@@ -9,9 +9,9 @@ import (
 )
 
 // spoiler plans ahead against recovery itself. Where the liars have captured a
-// block, they keep it pulsing at a legal period, let only one victim see go, and
-// time that to restart the victim's Tactive inside the quiet window after the
-// other block's pulse. Elsewhere they help no quorum.
+// block, they let it pulse only inside the quiet window after the other block's
+// pulse, as soon as Tmin allows, and let only one victim see go. That restarts
+// the victim's Tactive, and may mute the other block there. Elsewhere they help no quorum.
 type spoiler struct {
 	honest
 	*liar
@@ -47,8 +47,7 @@ func newSpoiler(l *liar) tactic {
 			captured:  [2]bool{l.captured(level.Blocks[0].Level), l.captured(level.Blocks[1].Level)},
 			own:       level.BlockOf(l.cfg.Self),
 		}
-		// After a cold start, this is already the right phase.
-		g.last, g.next = l.now, l.now.Add(g.lag())
+		g.last, g.next = l.now, timebase.Never
 		s.sieges[depth] = g
 	}
 	return s
@@ -58,9 +57,6 @@ func newSpoiler(l *liar) tactic {
 func (l *liar) captured(level *beat.Level) bool {
 	return level.Nodes-len(l.correct(level)) > level.Faults
 }
-
-// lag is how long after a good pulse the spoiling one should come.
-func (g *siege) lag() time.Duration { return g.level.Tactive / 2 }
 
 func (g *siege) witness(node int) bool { return slices.Contains(g.witnesses, node) }
 
@@ -87,26 +83,19 @@ func (s *spoiler) Heard(now timebase.Local, from int, message []byte) {
 	case h != g.own:
 		g.aim(now, s.d)
 	case !s.leads(g):
-		g.last, g.next = now, now.Add(g.level.Blocks[h].X)
+		g.last, g.next = now, timebase.Never
 	}
 }
 
-// aim moves the next pulse, given that the other block has just pulsed.
+// aim sets the next pulse, given that the other block has just pulsed. One that
+// came too early or too late would only start Tmin anew.
 func (g *siege) aim(good timebase.Local, d time.Duration) {
-	own, other := g.level.Blocks[g.own], g.level.Blocks[1-g.own]
-	target := good.Add(g.lag())
-	if g.next.Sub(target).Abs() < g.lag()*3/4 {
-		g.next = min(max(target, g.last.Add(own.X-d)), g.last.Add(max(own.X+d, own.PeriodMax-8*d)))
-		return
+	l := g.level
+	// Both the votes and the two clocks may be out by this much.
+	margin := l.Tvote + 2*d + l.Blocks[g.own].Tmin/200
+	if at := max(good.Add(l.Tactive/2), g.last.Add(l.Blocks[g.own].Tmin+margin)); at < good.Add(l.Tactive-d) {
+		g.next = at
 	}
-	// Changing phase costs Tcool, so keep one that will spoil the pulse after this.
-	following := target.Add(other.X)
-	for at := g.next; at < following.Add(g.lag()); at = at.Add(own.X) {
-		if at.Sub(following).Abs() < g.lag()*3/4 {
-			return
-		}
-	}
-	g.next = target
 }
 
 func (s *spoiler) Say(now timebase.Local, to int, message []byte) []byte {
@@ -143,7 +132,7 @@ func (s *spoiler) advance(now timebase.Local) timebase.Local {
 			continue
 		}
 		if block := g.level.Blocks[g.own]; now >= g.next {
-			g.last, g.next = now, now.Add(block.X)
+			g.last, g.next = now, timebase.Never
 			for to := block.First + 1; to < block.First+block.Nodes; to++ {
 				s.send(to, beat.Message{Kind: beat.KindLead, Depth: uint8(block.Depth)})
 			}

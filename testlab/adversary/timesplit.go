@@ -54,7 +54,7 @@ func init() {
 	register(func(l *liar) tactic {
 		n := len(l.cfg.Peers)
 		return &splitter{liar: l, status: core.NewStatus(n), ahead: make([]bool, n)}
-	}, "split-clock", "two-faced", "rushing", "spoiler", "repeat-start", "replay", "impostor", "flood")
+	}, "split-clock", "two-faced", "rushing", "spoiler", "outcast", "repeat-start", "replay", "impostor", "flood")
 }
 
 // SayTimed also sees to it that colluders hear the truth, which keeps their own

@@ -132,18 +132,43 @@ func rateLimit(w *world, on bool) gate {
 	}
 }
 
-// unequalPeriods, when off, has both blocks pulse with one period.
-func unequalPeriods(w *world, on bool) gate {
+// rarePriority, when off, hears block 1 every second quiet window, not every third.
+func rarePriority(w *world, on bool) gate {
 	if !on {
 		first, second := w.plan.Top.Blocks[0], &w.plan.Top.Blocks[1]
-		second.X, second.Tmin = first.X, first.Tmin
-		second.PeriodMin, second.PeriodMax = first.PeriodMin, first.PeriodMax
+		second.X, second.Tmin = 2*first.X, 2*first.Tmin
 	}
 	return nil
 }
 
+// muting, when off, lets block 0 be heard in the window of block 1.
+func muting(w *world, on bool) gate {
+	if !on {
+		w.plan.Top.Tmute = 0
+	}
+	return nil
+}
+
+// widerG4, when off, gives G4 the quorum's window. Either way every link is
+// quick but the one from node 2 to node 3.
+func widerG4(w *world, on bool) gate {
+	if !on {
+		w.plan.Top.Tlisten = w.plan.Top.Tquorum
+	}
+	w.temper, w.liarsLag = stubborn, false
+	for i := range w.links {
+		w.links[i].share = 0.1
+	}
+	w.links[2*len(w.nodes)+3].share = 0.9
+	return nil
+}
+
 // noEchoInRun, when off, hides from a node that it is in a run while it hears a START.
-func noEchoInRun(_ *world, on bool) gate {
+// Either way the blocks never pulse, so that recovery is up to quick start.
+func noEchoInRun(w *world, on bool) gate {
+	for _, block := range w.plan.Top.Blocks {
+		block.X = time.Hour
+	}
 	if on {
 		return nil
 	}

@@ -34,7 +34,8 @@ var harms = map[string]harm{
 	"two-faced": {trial: beating, done: beatsApart},
 	"rushing":   {trial: beating, done: beatsApart},
 
-	"spoiler":      {trial: resyncing, defence: unequalPeriods, done: broke(verdict.InStep)},
+	"spoiler":      {trial: resyncing(2), defence: rarePriority, done: broke(verdict.InStep)},
+	"outcast":      {trial: rejoining(900 * harmD), defence: widerG4, done: broke(verdict.InStep), like: "rushing"},
 	"repeat-start": {trial: restarting, defence: noEchoInRun, done: slowRecovery},
 	"replay":       {trial: beating, defence: freshness, done: beatLost, like: "two-faced"},
 	"impostor":     {trial: beating, defence: authentication, done: beatsApart, like: "two-faced"},
@@ -81,6 +82,42 @@ func TestEveryAttackDoesHarmUnlessDefended(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+// The spoiler's other way in: it leads block 0, and not block 1.
+func TestSpoilerDoesHarmUnlessBlock0IsMuted(t *testing.T) {
+	h := harm{trial: resyncing(0), defence: muting}
+	for seed := uint64(1); seed <= harmsWanted; seed++ {
+		if !h.run(t, "spoiler", false, seed).Result.Broke(verdict.InStep) {
+			t.Errorf("seed %d: the bound is met without Tmute", seed)
+		}
+		if o := h.run(t, "spoiler", true, seed); !o.Result.OK() {
+			t.Errorf("seed %d: %v", seed, o.Result.Failures)
+		}
+	}
+}
+
+func TestOutcastKeepsNobodyOutUnlessG4IsNarrow(t *testing.T) {
+	points := 100
+	if testing.Short() {
+		points = 10
+	}
+	var broken, missed int
+	for point := range points {
+		// The restarts cover a period of block 1, and so every phase of the beat.
+		h := harm{trial: rejoining(300*harmD + 830*harmD*time.Duration(point)/time.Duration(points)), defence: widerG4}
+		if !h.run(t, "outcast", true, 1).Result.OK() {
+			broken++
+		}
+		if h.run(t, "outcast", false, 1).Result.Broke(verdict.InStep) {
+			missed++
+		}
+	}
+	t.Logf("of %d restarts, %d break a promise; with one window for G4 and the quorum, %d miss the bound", points, broken, missed)
+	// The rest are let in by luck: their own Tactive ends as the others begin a run.
+	if broken > 0 || missed < points/5 {
+		t.Fail()
 	}
 }
 
@@ -134,16 +171,31 @@ func beating(liars int) scenario.Scenario { return turning(ofBeat(12_000), liars
 
 func flooded(liars int) scenario.Scenario { return turning(ofBeat(1100), liars, 600*harmD) }
 
-// resyncing has no quick start, and lasts past the bound.
-func resyncing(liars int) scenario.Scenario {
-	s := ofBeat(21_000)
-	s.NoQuickStart, s.Liars = true, []int{0, 1}[:liars]
-	return s
+// pastTheBound, in units of d, is long enough for a verdict on recovery at n = 4.
+const pastTheBound = 2700
+
+// resyncing has no quick start, and a liar that leads a block.
+func resyncing(leader int) func(int) scenario.Scenario {
+	return func(int) scenario.Scenario {
+		s := ofBeat(pastTheBound)
+		s.NoQuickStart, s.Liars = true, []int{leader}
+		return s
+	}
+}
+
+// rejoining restarts node 3 while node 0 lies.
+func rejoining(at time.Duration) func(int) scenario.Scenario {
+	return func(int) scenario.Scenario {
+		s := ofBeat(pastTheBound)
+		s.Duration += at
+		s.Liars, s.Timeline = []int{0}, []scenario.Event{{At: at, Action: scenario.Restart, Nodes: []int{3}}}
+		return s
+	}
 }
 
 // restarting lasts three times as long as quick start takes from any state.
 func restarting(liars int) scenario.Scenario {
-	s := ofBeat(4000)
+	s := ofBeat(1500)
 	s.Start, s.Byzantine = scenario.Scrambled, liars
 	return s
 }
