@@ -10,6 +10,7 @@ TAGS     := bench,guest,modelcheck,packaging,soak
 LINT     := .cache/bin/golangci-lint
 APIDIFF  := .cache/bin/apidiff
 FUZZTIME ?= 10m
+SEED     ?= 1
 
 .PHONY: build demo test test-short lint api soak lab-soak guest-test bench figures fuzz generate package package-test install clean help
 
@@ -43,9 +44,13 @@ api: $(APIDIFF) ## check that the Go API of the release is kept
 $(APIDIFF):
 	GOBIN=$(CURDIR)/$(@D) go install golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 
-soak: ## tens of thousands of simulated runs
-	go test -tags soak -count=1 -timeout 3h -v -run Soak ./testlab/sim
+soak: ## tens of thousands of simulated runs; RUNS=100000 SEED=1 makes only the beat's hostile ones
+ifdef RUNS
+	go test -tags soak -count=1 -timeout 0 -v -run SoakBeatRecoversFromAnyState ./testlab/sim -runs $(RUNS) -seed $(SEED)
+else
+	go test -tags soak -count=1 -timeout 3h -v -run Soak ./testlab/sim -seed $(SEED)
 	go test -tags soak -count=1 -timeout 1h ./engine/consensus
+endif
 
 lab-soak: ## every attack and recovery in the lab, and 30 minutes of chaos (root)
 	go test -tags soak -count=1 -timeout 2h -v -run TestSoakLab ./testlab

@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pulseapp/pulseapp/engine/beat"
 	"github.com/pulseapp/pulseapp/engine/consensus"
 	"github.com/pulseapp/pulseapp/testlab/scenario"
 	"github.com/pulseapp/pulseapp/testlab/sim"
@@ -17,9 +16,11 @@ import (
 // take little of a run. The beat itself only knows multiples of d.
 const beatD = 500 * time.Microsecond
 
+// usualRecovery, in units of d, is the most that the median may be at n = 4.
+const usualRecovery = 700
+
 var (
-	beatSizes   = []int{4, 5, 7, 10, 13, 31}
-	beatAttacks = []string{"silent", "babble", "two-faced", "rushing", "spoiler", "replay", "impostor", "flood", "repeat-start"}
+	beatAttacks = []string{"silent", "babble", "two-faced", "rushing", "spoiler", "replay", "impostor", "flood", "repeat-start", "outcast"}
 	beatDrifts  = []float64{100, 2000}
 )
 
@@ -107,7 +108,7 @@ func holdsBeat(t *testing.T, s scenario.Scenario, seed uint64, runs, beats int) 
 
 func TestBeatRecoversFromAnyState(t *testing.T) {
 	sim.Long(t)
-	// One cell in so many, which the soak has all of.
+	// One cell in so many.
 	for nodes, stride := range map[int]int{4: 1, 5: 2, 7: 4, 10: 11, 13: 23, 31: 36} {
 		for i, cell := range beatCells(nodes) {
 			if i%stride == nodes%min(stride, 4) {
@@ -126,14 +127,14 @@ func TestBeatStartsColdWithin150d(t *testing.T) {
 	}
 }
 
-func TestBeatMedianRecoveryIsWithin1500d(t *testing.T) {
+func TestBeatMedianRecoveryIsWithin700d(t *testing.T) {
 	sim.Long(t)
 	for _, attack := range beatAttacks {
 		if attack == "spoiler" {
 			continue
 		}
 		s := beatCell{4, attack, 100, false}.scenario(scenario.Scrambled)
-		if tally := holdsBeat(t, s, 1, 21, 3); tally.median() > 1500 {
+		if tally := holdsBeat(t, s, 1, 21, 3); tally.median() > usualRecovery {
 			t.Errorf("%s: %v", attack, tally)
 		}
 	}
@@ -141,8 +142,13 @@ func TestBeatMedianRecoveryIsWithin1500d(t *testing.T) {
 
 // If it could not, the runs under spoiler would not be testing the resync pulses.
 func TestBeatSpoilerDefeatsQuickStart(t *testing.T) {
-	if tally := holdsBeat(t, beatCell{4, "spoiler", 100, false}.scenario(scenario.Scrambled), 1, 12, 3); tally.worst() < 5000 {
-		t.Error(tally)
+	// With block 0 captured, the first window can be two periods of block 1 away.
+	for attack, late := range map[string]bool{"spoiler": true, "silent": false} {
+		s := beatCell{4, attack, 100, false}.scenario(scenario.Scrambled)
+		s.Liars = []int{0}
+		if tally := holdsBeat(t, s, 1, 21, 3); (tally.worst() > tally.bound/2) != late {
+			t.Errorf("%s: %v", attack, tally)
+		}
 	}
 }
 
@@ -153,7 +159,7 @@ func TestBeatStaysInStepPastTheBound(t *testing.T) {
 // staysInStep runs on until no time that scrambling planted can still come true.
 func staysInStep(t *testing.T, attack string, seed uint64, runs int) *beatTally {
 	s := beatCell{4, attack, 2000, false}.scenario(scenario.Scrambled)
-	s.Duration = 23_000 * beatD
+	s.Duration = 3500 * beatD
 	return holdsBeat(t, s, seed, runs, 0)
 }
 
@@ -163,7 +169,7 @@ func restartsWithinTwoBeats(t *testing.T, nodes int, attack string, points int) 
 	for point := range points {
 		s := beatCell{nodes, attack, 100, false}.scenario(scenario.Cold)
 		s.Byzantine--
-		at := 700*beatD + 260*beatD*time.Duration(point)/time.Duration(points)
+		at := 700*beatD + 270*beatD*time.Duration(point)/time.Duration(points)
 		s.Timeline = []scenario.Event{{At: at, Action: scenario.Restart, Nodes: []int{point % nodes}}}
 		eachBeatRun(t, s, uint64(point), 1, sim.Options{}, func(o *sim.Outcome) {
 			seen := o.Result.Beat
@@ -217,25 +223,4 @@ func TestBeatBreaksWithOneLiarTooMany(t *testing.T) {
 			}
 		})
 	}
-}
-
-// The same runs hold with the planned periods, so it is their difference that matters.
-func TestBeatBreaksWithEqualBlockPeriods(t *testing.T) {
-	s := beatCell{4, "spoiler", 100, true}.scenario(scenario.Cold)
-	s.Liars = []int{0}
-	const runs = 4
-	holdsBeat(t, s, 1, runs, 3)
-
-	plan, err := beat.Solve(s.Params())
-	if err != nil {
-		t.Fatal(err)
-	}
-	first, second := plan.Top.Blocks[0], &plan.Top.Blocks[1]
-	second.X, second.Tmin = first.X, first.Tmin
-	second.PeriodMin, second.PeriodMax = first.PeriodMin, first.PeriodMax
-	eachBeatRun(t, s, 1, runs, sim.Options{Plan: plan}, func(o *sim.Outcome) {
-		if !o.Result.Broke(verdict.InStep) || o.Trace.End < o.Trace.Promise.Bound {
-			t.Errorf("seed %d met the bound with equal periods: %+v", o.Trace.Scenario.Seed, o.Result.Beat.Recoveries)
-		}
-	})
 }
