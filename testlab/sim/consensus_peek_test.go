@@ -70,8 +70,8 @@ func tossing(nodes, liars int, length time.Duration) scenario.Scenario {
 	return s
 }
 
-// rejoining restarts a node now and then. It comes back with input 0, so the liars can force a toss.
-func rejoining(liars int) scenario.Scenario {
+// returning restarts a node now and then. It comes back with input 0, so the liars can force a toss.
+func returning(liars int) scenario.Scenario {
 	s := tossing(7, liars, 9000)
 	for at := 1000 * harmD; at < 6000*harmD; at += 1100 * harmD {
 		s.Timeline = append(s.Timeline, scenario.Event{At: at, Action: scenario.Restart, Nodes: []int{6}})

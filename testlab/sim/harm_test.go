@@ -40,7 +40,7 @@ var harms = map[string]harm{
 	"replay":       {trial: beating, defence: freshness, done: beatLost, like: "two-faced"},
 	"impostor":     {trial: beating, defence: authentication, done: beatsApart, like: "two-faced"},
 	"flood":        {trial: flooded, defence: rateLimit, done: beatLost, like: "babble"},
-	"peek":         {trial: rejoining, defence: idleRound, done: staysSplit, like: "rushing"},
+	"peek":         {trial: returning, defence: idleRound, done: staysSplit, like: "rushing"},
 
 	"split-clock":     {trial: locked, done: clocksPart},
 	"false-reference": {trial: referenced, done: leavesTrueTime},
