@@ -43,7 +43,7 @@ func wrapping(w *world, wrap func(node int, routine consensus.Routine) consensus
 
 // favourPeek gives the liars fast links, and one correct node faster ones than the rest.
 func favourPeek(w *world) {
-	w.temper, w.liarsLag = stubborn, false
+	w.lagModel, w.liarsLag = lagFixed, false
 	for i := range w.links {
 		if w.links[i].share = 0.5; i%len(w.nodes) == len(w.nodes)-1 {
 			w.links[i].share = 0.1

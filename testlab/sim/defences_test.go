@@ -155,7 +155,7 @@ func widerG4(w *world, on bool) gate {
 	if !on {
 		w.plan.Top.Tlisten = w.plan.Top.Tquorum
 	}
-	w.temper, w.liarsLag = stubborn, false
+	w.lagModel, w.liarsLag = lagFixed, false
 	for i := range w.links {
 		w.links[i].share = 0.1
 	}
