@@ -92,7 +92,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} and {{ $labels.peer }} have different cluster files"
+          summary: "{{ $labels.instance }} and {{ $labels.peer }} have different cluster files or beats"
           description: They do not count each other's beats. Finish rolling out the change.
 
       - alert: PulseappReferenceLost

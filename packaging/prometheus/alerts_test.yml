@@ -162,7 +162,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: pulseapp, instance: bad, severity: warning, peer: d}
             exp_annotations:
-              summary: bad and d have different cluster files
+              summary: bad and d have different cluster files or beats
               description: They do not count each other's beats. Finish rolling out the change.
 
   - interval: 30s

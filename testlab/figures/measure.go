@@ -33,7 +33,7 @@ var variants = []variant{
 }
 
 // largestPlain is the largest cluster that is simulated without quick start,
-// where a run is some ten times as long.
+// where a run is several times as long.
 const largestPlain = 31
 
 // runsAt spends about the same on each size, as a run costs some n³.

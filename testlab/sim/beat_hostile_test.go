@@ -137,4 +137,7 @@ func hostileTable(rows map[hostileRow]*hostileTally) string {
 	return text.String()
 }
 
-func TestBeatRecoversInHostileRuns(t *testing.T) { recoversInHostileRuns(t, 1, 50) }
+func TestBeatRecoversInHostileRuns(t *testing.T) {
+	sim.Long(t)
+	recoversInHostileRuns(t, 1, 100)
+}

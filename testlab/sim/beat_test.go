@@ -20,7 +20,7 @@ const beatD = 500 * time.Microsecond
 const usualRecovery = 700
 
 var (
-	beatAttacks = []string{"silent", "babble", "two-faced", "rushing", "spoiler", "replay", "impostor", "flood", "repeat-start", "outcast"}
+	beatAttacks = []string{"silent", "babble", "two-faced", "rushing", "spoiler", "replay", "impostor", "flood", "repeat-start", "outcast", "peek"}
 	beatDrifts  = []float64{100, 2000}
 )
 

@@ -100,24 +100,23 @@ func TestSpoilerDoesHarmUnlessBlock0IsMuted(t *testing.T) {
 }
 
 func TestOutcastKeepsNobodyOutUnlessG4IsNarrow(t *testing.T) {
-	points := 100
-	if testing.Short() {
-		points = 10
-	}
-	var broken, missed int
+	Long(t)
+	const points = 100
+	var broken, late int
 	for point := range points {
 		// The restarts cover a period of block 1, and so every phase of the beat.
 		h := harm{trial: rejoining(300*harmD + 830*harmD*time.Duration(point)/time.Duration(points)), defence: widerG4}
-		if !h.run(t, "outcast", true, 1).Result.OK() {
+		// It misses one beat while it boots, and at most one more before its links are up.
+		if o := h.run(t, "outcast", true, 1); !o.Result.OK() || unsharedInARow(o) > 2 {
 			broken++
 		}
 		if h.run(t, "outcast", false, 1).Result.Broke(verdict.InStep) {
-			missed++
+			late++
 		}
 	}
-	t.Logf("of %d restarts, %d break a promise; with one window for G4 and the quorum, %d miss the bound", points, broken, missed)
+	t.Logf("of %d restarts, %d break a promise; with one window for G4 and the quorum, %d miss the bound", points, broken, late)
 	// The rest are let in by luck: their own Tactive ends as the others begin a run.
-	if broken > 0 || missed < points/5 {
+	if broken > 0 || late < points/5 {
 		t.Fail()
 	}
 }
@@ -257,15 +256,33 @@ func beatsApart(o *Outcome) bool {
 	}
 	for _, node := range nodes {
 		for _, at := range t.Nodes[node].Beats {
-			misses := func(other int) bool {
-				return !slices.ContainsFunc(t.Nodes[other].Beats, func(b time.Duration) bool { return (b - at).Abs() <= window })
-			}
+			misses := func(other int) bool { return missed(t, other, at) }
 			if at > from && at < t.End-window && slices.ContainsFunc(nodes, misses) {
 				return true
 			}
 		}
 	}
 	return false
+}
+
+// unsharedInARow is the most beats that one correct node had, period after period, without some other.
+func unsharedInARow(o *Outcome) (most int) {
+	t, nodes := o.Trace, victims(o)
+	row, beats := 0, t.Nodes[nodes[0]].Beats
+	for i, at := range beats {
+		if i > 0 && at-beats[i-1] > t.Promise.PeriodMax {
+			row = 0
+		}
+		if row++; !slices.ContainsFunc(nodes, func(other int) bool { return missed(t, other, at) }) {
+			row = 0
+		}
+		most = max(most, row)
+	}
+	return most
+}
+
+func missed(t *verdict.Trace, node int, at time.Duration) bool {
+	return !slices.ContainsFunc(t.Nodes[node].Beats, func(b time.Duration) bool { return (b - at).Abs() <= 2*t.Scenario.MaxDelay })
 }
 
 func beatLost(o *Outcome) bool {
