@@ -103,7 +103,7 @@ func holdsStep(t *testing.T, on setup, attack string) {
 	t.Parallel()
 	s := lying(on.nodes, attack)
 	if attack == "spoiler" {
-		// It defeats quick start, after which a start takes minutes. A soak test
+		// It defeats quick start, after which a start can take a minute. A soak test
 		// waits for that; here it joins a cluster that is in step.
 		s.Timeline = []scenario.Event{{Action: scenario.Turn, Attack: attack, Nodes: []int{0, on.nodes - 1}[:s.Faults]}}
 		s.Byzantine = 0

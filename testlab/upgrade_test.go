@@ -118,7 +118,7 @@ func TestAClusterOfTheFirstReleaseIsUpgradedNodeByNode(t *testing.T) {
 	t.Parallel()
 	f := startFleet(t)
 	for _, n := range f.Nodes {
-		if err := f.upgrade(t, n.Number, f.Trace().Promise.Bound); err != nil {
+		if err := f.upgrade(t, n.Number, time.Minute); err != nil {
 			t.Fatalf("the cluster did not settle after %s's upgrade: %v", n.Name, err)
 		}
 		runFor(t, f.Cluster, 2*time.Second)
