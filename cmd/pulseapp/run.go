@@ -2,7 +2,9 @@ package main
 
 import (
 	"errors"
+	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -78,9 +80,20 @@ func addNodeFlags(cmd *cobra.Command) func() (config.Node, error) {
 func runNode(cmd *cobra.Command, cfg config.Node, hooks daemon.Hooks) error {
 	// Dying of a closed log pipe would leave the pin running with nobody steering.
 	signal.Ignore(syscall.SIGPIPE)
+	crashBySignal()
 	err := daemon.Run(cmd.Context(), cfg, hooks, cmd.ErrOrStderr())
 	if errors.As(err, new(daemon.ConfigError)) {
 		return usage(err)
 	}
 	return err
+}
+
+// crashBySignal keeps a crash from passing for a wrong configuration. Left to
+// itself Go exits with status 2 after a panic, or the watchdog's SIGABRT, and
+// the service would then neither turn the pin off nor start again.
+func crashBySignal() {
+	if os.Getenv("GOTRACEBACK") != "crash" {
+		_ = syscall.Setrlimit(syscall.RLIMIT_CORE, &syscall.Rlimit{}) // a core file holds the key
+	}
+	debug.SetTraceback("crash")
 }

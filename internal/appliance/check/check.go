@@ -1,14 +1,17 @@
 // Package check tells an operator what a machine can do and what stands in the
-// way, each with its remedy. It only looks: it changes nothing, and is safe
-// beside a running node.
+// way, each with its remedy. A node goes through the same findings before it
+// opens anything, so that it starts wherever the check is content. It changes
+// nothing, and is safe beside a running node.
 package check
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"strings"
 
 	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/member"
 )
 
 // Level says how much a finding matters.
@@ -16,9 +19,9 @@ type Level string
 
 // The levels.
 const (
-	good    Level = "ok"
-	warning Level = "warning" // the node runs, but worse than it could
-	problem Level = "problem" // the node does not start, or cannot be trusted
+	Good    Level = "ok"
+	Warning Level = "warning" // the node runs, but worse than it could
+	Problem Level = "problem" // the node does not start, or cannot be trusted
 )
 
 // Finding is one thing that was looked at. Its JSON keys and topics are a promise to users.
@@ -27,6 +30,8 @@ type Finding struct {
 	Level  Level  `json:"level"`
 	Text   string `json:"text"`
 	Remedy string `json:"remedy,omitempty"`
+	// stops is set for a problem with which a node does not start.
+	stops bool
 }
 
 // Report is the outcome of a check.
@@ -35,32 +40,67 @@ type Report struct {
 	Findings []Finding `json:"findings"`
 	// Misconfigured is set if the files or settings are at fault, and not the machine.
 	Misconfigured bool `json:"-"`
+	// InUse is set if a node holds the clock or the status socket, an XDP program
+	// is on the port, or another program steers the clock.
+	InUse   bool    `json:"-"`
+	Machine Machine `json:"machine"`
 }
 
 // Run checks a node's settings against this machine. Without a cluster file and
 // a key it checks the machine alone.
 func Run(cfg config.Node) Report {
-	return judge(gather(cfg))
+	return judge(gather(cfg, false))
+}
+
+// Preflight is Run for a node that is about to start. It needs the files, waits
+// for a clock that is late, and spends no time watching for other programs. The
+// member is not nil unless the report has a refusal.
+func Preflight(cfg config.Node) (*member.Member, Report) {
+	f := gather(cfg, true)
+	return f.member, judge(f)
+}
+
+// Refusal is every reason why a node does not start here, or nil. Other problems,
+// such as a missing carrier, may pass while it runs.
+func (r Report) Refusal() error {
+	var causes []error
+	for _, f := range r.Findings {
+		if f.stops {
+			causes = append(causes, errors.New(f.Text+"; "+f.Remedy))
+		}
+	}
+	return errors.Join(causes...)
 }
 
 func judge(f facts) Report {
-	r := Report{OK: true}
+	r := Report{OK: true, Machine: f.machine, InUse: f.inUse()}
 	for _, look := range []func(*Report, *facts){
 		lookAtFiles, lookAtInterface, lookAtClock, lookAtPins, lookAtRivals,
-		lookAtStamps, lookAtTransport, lookAtPrivileges, lookAtCPU, lookAtSystemTime,
+		lookAtStamps, lookAtTransport, lookAtPrivileges, lookAtCPU, lookAtSystemTime, lookAtOutlets,
 	} {
 		look(&r, &f)
 	}
 	return r
 }
 
+// Two kinds of Problem keep a node from starting.
+const (
+	refused       Level = "refused"       // until the machine has changed, which it may by itself
+	misconfigured Level = "misconfigured" // until the files or settings have
+)
+
 func (r *Report) add(topic string, level Level, text, remedy string) {
-	r.Findings = append(r.Findings, Finding{Topic: topic, Level: level, Text: text, Remedy: remedy})
-	r.OK = r.OK && level != problem
+	r.Misconfigured = r.Misconfigured || level == misconfigured
+	stops := level == refused || level == misconfigured
+	if stops {
+		level = Problem
+	}
+	r.Findings = append(r.Findings, Finding{Topic: topic, Level: level, Text: text, Remedy: remedy, stops: stops})
+	r.OK = r.OK && level != Problem
 }
 
 func (r *Report) good(topic, format string, args ...any) {
-	r.add(topic, good, fmt.Sprintf(format, args...), "")
+	r.add(topic, Good, fmt.Sprintf(format, args...), "")
 }
 
 // relay adds a message that is worded as "cause; remedy", as the project's errors are.
@@ -87,7 +127,7 @@ func (r Report) Print(w io.Writer) error {
 	if !r.OK {
 		verdict = "Not ready"
 	}
-	fmt.Fprintf(&out, "\n%s: %s, %s.\n", verdict, plural(count[problem], "problem"), plural(count[warning], "warning"))
+	fmt.Fprintf(&out, "\n%s: %s, %s.\n", verdict, plural(count[Problem], "problem"), plural(count[Warning], "warning"))
 	_, err := io.WriteString(w, out.String())
 	return err
 }

@@ -33,7 +33,7 @@ func healthy() facts {
 			Pins:     []phc.Pin{{Name: "SDP0"}, {Name: "SDP1"}},
 			Profiled: true,
 		},
-		capabilities: ^uint64(0), realTimeBudget: "950000", now: earliestPlausible.Add(time.Hour),
+		privileges: privileges{capabilities: ^uint64(0)}, realTimeBudget: "950000", now: earliestPlausible.Add(time.Hour),
 	}
 }
 
@@ -41,11 +41,11 @@ func TestHealthyMachineHasEveryTopicAndNoComplaint(t *testing.T) {
 	r := judge(healthy())
 	var topics []string
 	for _, f := range r.Findings {
-		if topics = append(topics, f.Topic); f.Level != good {
+		if topics = append(topics, f.Topic); f.Level != Good {
 			t.Errorf("%+v", f)
 		}
 	}
-	want := []string{"configuration", "interface", "clock", "driver", "pins", "steering", "timestamps", "transport", "privileges", "cpu", "system time"}
+	want := []string{"configuration", "interface", "clock", "driver", "pins", "steering", "timestamps", "transport", "privileges", "cpu", "system time", "status", "metrics", "interval file"}
 	if !r.OK || !slices.Equal(topics, want) {
 		t.Errorf("ok %v, topics %q", r.OK, topics)
 	}
@@ -63,43 +63,43 @@ func TestEachFaultIsFoundWithItsRemedy(t *testing.T) {
 		remedy string
 		spoil  func(*facts)
 	}{
-		{"configuration", problem, "do this", func(f *facts) { f.cluster, f.configErr = nil, errors.New("wrong; do this") }},
-		{"configuration", warning, "four nodes", func(f *facts) { f.cluster.Faults = 0 }},
-		{"interface", problem, "right interface", func(f *facts) { f.offer.MAC[5]++ }},
-		{"interface", problem, "eth0 up", func(f *facts) { f.offer.Up = false }},
-		{"interface", problem, "cable", func(f *facts) { f.offer.Carrier = false }},
-		{"interface", problem, "mtu 1500", func(f *facts) { f.offer.MTU = 576 }},
-		{"clock", problem, "use software", func(f *facts) { f.survey, f.clockErr = nil, errors.New("no clock; use software") }},
-		{"clock", problem, "remove them", func(f *facts) { f.survey.SteerErr = errors.New("virtual clocks; remove them") }},
-		{"clock", warning, "drift_ppm", func(f *facts) { f.survey.MaxAdjustPPB = 1e5 }},
-		{"driver", warning, "oscilloscope", func(f *facts) { f.survey.Profiled = false }},
-		{"pins", problem, "choose SDP0", func(f *facts) { f.survey.InputErr = errors.New("no pin; choose SDP0") }},
-		{"steering", problem, "pulseapp status", func(f *facts) { f.survey.Claimed = true }},
-		{"steering", problem, "phc2sys", func(f *facts) { f.survey.Steered = true }},
-		{"steering", warning, "free_running", func(f *facts) { f.holders = []string{"ptp4l"} }},
-		{"timestamps", warning, "--clock auto", func(f *facts) { f.offer.PHCIndex = 1 }},
-		{"timestamps", problem, "to auto", func(f *facts) { f.offer.HardwareStamps, f.cfg.Timestamps = false, "hardware" }},
-		{"transport", warning, "native XDP", func(f *facts) { f.offer.Native = false }},
-		{"transport", warning, "mtu 1500", func(f *facts) { f.offer.MTU = 9000 }},
-		{"transport", problem, "stop its owner", func(f *facts) { f.offer.XDPAttached, f.cfg.Transport = true, "xdp" }},
-		{"privileges", problem, "CAP_NET_RAW", func(f *facts) { drop(f, unix.CAP_NET_RAW) }},
-		{"privileges", warning, "CAP_BPF", func(f *facts) { drop(f, unix.CAP_BPF, unix.CAP_SYS_ADMIN) }},
-		{"privileges", warning, "CAP_SYS_NICE", func(f *facts) { drop(f, unix.CAP_SYS_NICE) }},
-		{"privileges", problem, "CAP_SYS_TIME", func(f *facts) {
+		{"configuration", Problem, "do this", func(f *facts) { f.cluster, f.configErr = nil, errors.New("wrong; do this") }},
+		{"configuration", Warning, "four nodes", func(f *facts) { f.cluster.Faults = 0 }},
+		{"interface", Problem, "right interface", func(f *facts) { f.offer.MAC[5]++ }},
+		{"interface", Problem, "eth0 up", func(f *facts) { f.offer.Up = false }},
+		{"interface", Problem, "cable", func(f *facts) { f.offer.Carrier = false }},
+		{"interface", Problem, "mtu 1500", func(f *facts) { f.offer.MTU = 576 }},
+		{"clock", Problem, "use software", func(f *facts) { f.survey, f.clockErr = nil, errors.New("no clock; use software") }},
+		{"clock", Problem, "remove them", func(f *facts) { f.survey.SteerErr = errors.New("virtual clocks; remove them") }},
+		{"clock", Warning, "drift_ppm", func(f *facts) { f.survey.MaxAdjustPPB = 1e5 }},
+		{"driver", Warning, "oscilloscope", func(f *facts) { f.survey.Profiled = false }},
+		{"pins", Problem, "choose SDP0", func(f *facts) { f.survey.InputErr = errors.New("no pin; choose SDP0") }},
+		{"steering", Problem, "pulseapp status", func(f *facts) { f.survey.Claimed = true }},
+		{"steering", Problem, "phc2sys", func(f *facts) { f.survey.Steered = true }},
+		{"steering", Warning, "free_running", func(f *facts) { f.holders = []string{"ptp4l"} }},
+		{"timestamps", Warning, "--clock auto", func(f *facts) { f.offer.PHCIndex = 1 }},
+		{"timestamps", Problem, "to auto", func(f *facts) { f.offer.HardwareStamps, f.cfg.Timestamps = false, "hardware" }},
+		{"transport", Warning, "native XDP", func(f *facts) { f.offer.Native = false }},
+		{"transport", Warning, "mtu 1500", func(f *facts) { f.offer.MTU = 9000 }},
+		{"transport", Problem, "stop its owner", func(f *facts) { f.offer.XDPAttached, f.cfg.Transport = true, "xdp" }},
+		{"privileges", Problem, "CAP_NET_RAW", func(f *facts) { drop(f, unix.CAP_NET_RAW) }},
+		{"privileges", Warning, "CAP_BPF", func(f *facts) { drop(f, unix.CAP_BPF, unix.CAP_SYS_ADMIN) }},
+		{"privileges", Warning, "CAP_SYS_NICE", func(f *facts) { f.realTimeErr = errors.New("not real-time; grant CAP_SYS_NICE") }},
+		{"privileges", Problem, "CAP_SYS_TIME", func(f *facts) {
 			drop(f, unix.CAP_SYS_TIME)
 			f.survey.NeedsSysTime = true
 		}},
-		{"cpu", warning, "isolcpus", func(f *facts) { f.cluster.MaxDelay = time.Millisecond }},
-		{"cpu", warning, "loop.cpu", func(f *facts) { f.isolatedCPUs, f.cfg.Loop.CPU = "2,4-7", 3 }},
-		{"cpu", warning, "sched_rt_runtime_us", func(f *facts) { f.isolatedCPUs, f.cfg.Loop.CPU, f.cfg.Loop.Spin = "2,4-7", 5, true }},
-		{"system time", problem, "NTP", func(f *facts) { f.now = time.Unix(100, 0) }},
-		{"system time", warning, "update tzdata", func(f *facts) { f.leapWarning = "expired; update tzdata" }},
+		{"cpu", Warning, "isolcpus", func(f *facts) { f.cluster.MaxDelay = time.Millisecond }},
+		{"cpu", Warning, "loop.cpu", func(f *facts) { f.isolatedCPUs, f.cfg.Loop.CPU = "2,4-7", 3 }},
+		{"cpu", Warning, "sched_rt_runtime_us", func(f *facts) { f.isolatedCPUs, f.cfg.Loop.CPU, f.cfg.Loop.Spin = "2,4-7", 5, true }},
+		{"system time", Problem, "NTP", func(f *facts) { f.now = time.Unix(100, 0) }},
+		{"system time", Warning, "update tzdata", func(f *facts) { f.leapWarning = "expired; update tzdata" }},
 	} {
 		f := healthy()
 		c.spoil(&f)
 		r := judge(f)
-		bad := slices.DeleteFunc(r.Findings, func(f Finding) bool { return f.Level == good })
-		if len(bad) != 1 || bad[0].Topic != c.topic || bad[0].Level != c.level || !strings.Contains(bad[0].Remedy, c.remedy) || r.OK != (c.level == warning) {
+		bad := slices.DeleteFunc(r.Findings, func(f Finding) bool { return f.Level == Good })
+		if len(bad) != 1 || bad[0].Topic != c.topic || bad[0].Level != c.level || !strings.Contains(bad[0].Remedy, c.remedy) || r.OK != (c.level == Warning) {
 			t.Errorf("want one %s about %s with %q; got ok %v, %+v", c.level, c.topic, c.remedy, r.OK, bad)
 		}
 	}

@@ -2,6 +2,7 @@ package check
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -9,10 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/pulseapp/pulseapp/internal/appliance/config"
-	"github.com/pulseapp/pulseapp/internal/appliance/daemon"
+	"github.com/pulseapp/pulseapp/internal/appliance/member"
+	"github.com/pulseapp/pulseapp/internal/appliance/monitor"
 	"github.com/pulseapp/pulseapp/internal/base/leap"
 	"github.com/pulseapp/pulseapp/phc"
 	"github.com/pulseapp/pulseapp/pps"
@@ -22,11 +22,16 @@ import (
 // steeringWatch outlasts the one-second period of the usual servos.
 const steeringWatch = 1200 * time.Millisecond
 
+// clockWait is for NICs whose clock appears only once their link is up.
+const clockWait = 5 * time.Second
+
 // facts is everything that the findings rest on.
 type facts struct {
 	cfg       config.Node
 	configErr error
-	cluster   *config.Cluster // nil if none was named or it is wrong
+	machine   Machine
+	member    *member.Member  // nil if no files were named, or they are wrong
+	cluster   *config.Cluster // the member's
 	self      config.Member
 
 	offer    *xdp.Offer // nil without an interface
@@ -35,9 +40,8 @@ type facts struct {
 	clockErr error
 	holders  []string // the other processes that have the clock's device open
 
-	capabilities   uint64
-	realTimeLimit  uint64
-	mayLockMemory  bool // without limit
+	outlets outlets
+	privileges
 	isolatedCPUs   string
 	realTimeBudget string // the sysctl kernel.sched_rt_runtime_us
 
@@ -45,15 +49,15 @@ type facts struct {
 	leapWarning string
 }
 
-func gather(cfg config.Node) facts {
+func gather(cfg config.Node, starting bool) facts {
 	f := facts{
 		cfg: cfg, now: time.Now(),
 		isolatedCPUs:   readLine("/sys/devices/system/cpu/isolated"),
 		realTimeBudget: readLine("/proc/sys/kernel/sched_rt_runtime_us"),
 	}
 	f.leapWarning = leap.Open(cfg.LeapFile).Table().Warning(f.now)
-	f.readFiles()
-	f.readPrivileges()
+	f.readFiles(starting)
+	f.privileges = readPrivileges(cfg.Loop.Priority)
 	if cfg.Interface != "" {
 		offer, err := xdp.Probe(cfg.Interface)
 		if f.offerErr = err; err == nil {
@@ -61,54 +65,53 @@ func gather(cfg config.Node) facts {
 		}
 	}
 	if f.offer != nil || cfg.Clock != config.Auto {
-		f.readClock()
+		f.readClock(starting)
 	}
+	f.outlets = tryOutlets(cfg, f.self.Name)
+	f.machine = f.describeMachine()
 	return f
 }
 
-func (f *facts) readFiles() {
-	if cfg := f.cfg; cfg.Cluster == "" && cfg.Key == "" {
+func (f *facts) readFiles(starting bool) {
+	if cfg := f.cfg; cfg.Cluster == "" && cfg.Key == "" && !starting {
 		cfg.Cluster, cfg.Key = "unused", "unused"
 		f.configErr = cfg.Validate()
 		return
 	}
-	cluster, self, err := daemon.Verify(f.cfg)
-	if f.configErr = err; err == nil {
-		f.cluster, f.self = cluster, cluster.Members[self]
+	m, err := member.Load(f.cfg)
+	if f.configErr = cmp.Or(err, checkDistinct(f.cfg)); f.configErr == nil {
+		f.member, f.cluster, f.self = m, m.Cluster, m.Self()
 	}
 }
 
-func (f *facts) readClock() {
+func (f *facts) readClock(starting bool) {
 	question := phc.Question{Output: pps.Signal(f.cfg.Output), Watch: steeringWatch}
 	if f.self.Reference == "gnss" || f.cluster == nil && f.cfg.Reference.Pin != "" {
 		question.InputPin = &f.cfg.Reference.Pin
 	}
-	survey, err := phc.Inspect(phc.Options{Clock: f.cfg.Clock, Interface: f.cfg.Interface, File: f.cfg.ClockFile}, question)
+	options := phc.Options{Clock: f.cfg.Clock, Interface: f.cfg.Interface, File: f.cfg.ClockFile}
+	if starting {
+		options.Wait, question.Watch = clockWait, 0
+	}
+	survey, err := phc.Inspect(options, question)
 	if f.clockErr = err; err != nil {
 		return
 	}
 	f.survey = &survey
-	if survey.Index >= 0 {
-		f.holders = holdersOf("/proc", survey.Name)
+	if survey.Index >= 0 && (!starting || survey.Claimed) {
+		f.holders = HoldersOf(survey.Name)
 	}
 }
 
-func (f *facts) readPrivileges() {
-	var sets [2]unix.CapUserData
-	if unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) == nil {
-		f.capabilities = uint64(sets[1].Effective)<<32 | uint64(sets[0].Effective)
-	}
-	var limit unix.Rlimit
-	if unix.Getrlimit(unix.RLIMIT_RTPRIO, &limit) == nil {
-		f.realTimeLimit = limit.Cur
-	}
-	f.mayLockMemory = unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit) == nil && limit.Cur == unix.RLIM_INFINITY
+func (f *facts) inUse() bool {
+	return f.survey != nil && (f.survey.Claimed || f.survey.Steered) || f.offer != nil && f.offer.XDPAttached ||
+		errors.Is(f.outlets.socketErr, monitor.ErrLive)
 }
 
-func (f *facts) has(capability int) bool { return f.capabilities&(1<<capability) != 0 }
+// HoldersOf names the other processes that have a device open. Without privilege
+// it sees only the user's own.
+func HoldersOf(device string) []string { return holdersOf("/proc", device) }
 
-// holdersOf names the processes that have a device open. Without privilege it
-// sees only the user's own.
 func holdersOf(proc, device string) (holders []string) {
 	processes, _ := os.ReadDir(proc)
 	for _, process := range processes {

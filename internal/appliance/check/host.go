@@ -5,48 +5,19 @@ import (
 	"strconv"
 	"strings"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 func lookAtFiles(r *Report, f *facts) {
 	switch c := f.cluster; {
 	case f.configErr != nil:
-		r.relay("configuration", problem, f.configErr.Error())
-		r.Misconfigured = true
+		r.relay("configuration", misconfigured, f.configErr.Error())
 	case c == nil:
-		r.add("configuration", warning, "no cluster file or key was named, so only the machine is checked", "give --config, or --cluster and --key")
+		r.add("configuration", Warning, "no cluster file or key was named, so only the machine is checked", "give --config, or --cluster and --key")
 	case c.Faults == 0:
-		r.add("configuration", warning, fmt.Sprintf("node %q, one of %d, in a cluster that tolerates no fault", f.self.Name, len(c.Members)),
+		r.add("configuration", Warning, fmt.Sprintf("node %q, one of %d, in a cluster that tolerates no fault", f.self.Name, len(c.Members)),
 			"tolerating one takes four nodes, and faults of at least 1")
 	default:
 		r.good("configuration", "node %q, one of %d, of which %d may be faulty; d = %v", f.self.Name, len(c.Members), c.Faults, c.MaxDelay)
-	}
-}
-
-func lookAtPrivileges(r *Report, f *facts) {
-	viaXDP := f.cfg.Transport != "packet"
-	stamps := f.offer != nil && f.offer.HardwareStamps && f.cfg.Timestamps != "software"
-	before := len(r.Findings)
-	for _, need := range []struct {
-		missing    bool
-		level      Level
-		name, what string
-	}{
-		{!f.has(unix.CAP_NET_RAW), problem, "CAP_NET_RAW", "raw frames"},
-		{viaXDP && !f.has(unix.CAP_BPF) && !f.has(unix.CAP_SYS_ADMIN), f.withoutXDP(), "CAP_BPF", "XDP"},
-		{viaXDP && !f.has(unix.CAP_NET_ADMIN), f.withoutXDP(), "CAP_NET_ADMIN", "XDP"},
-		{stamps && !f.has(unix.CAP_NET_ADMIN), choose(f.cfg.Timestamps == "hardware", problem, warning), "CAP_NET_ADMIN", "turning hardware stamps on"},
-		{viaXDP && !f.mayLockMemory && !f.has(unix.CAP_IPC_LOCK), warning, "CAP_IPC_LOCK", "AF_XDP's buffers on a NIC with many queues"},
-		{uint64(f.cfg.Loop.Priority) > f.realTimeLimit && !f.has(unix.CAP_SYS_NICE), warning, "CAP_SYS_NICE", "a real-time loop"},
-		{f.survey != nil && f.survey.NeedsSysTime && f.cfg.Output.Mode != "none" && !f.has(unix.CAP_SYS_TIME), problem, "CAP_SYS_TIME", "this driver's output"},
-	} {
-		if need.missing {
-			r.add("privileges", need.level, "no "+need.name+", which is needed for "+need.what, "run as root, or grant "+need.name)
-		}
-	}
-	if len(r.Findings) == before {
-		r.good("privileges", "all that these settings need")
 	}
 }
 
@@ -56,14 +27,14 @@ func lookAtCPU(r *Report, f *facts) {
 	case loop.CPU >= 0 && listsCPU(f.isolatedCPUs, loop.CPU):
 		r.good("cpu", "the loop has isolated CPU %d", loop.CPU)
 	case f.isolatedCPUs != "":
-		r.add("cpu", warning, "the loop shares a CPU, though these are isolated: "+f.isolatedCPUs, "set loop.cpu to one of them")
+		r.add("cpu", Warning, "the loop shares a CPU, though these are isolated: "+f.isolatedCPUs, "set loop.cpu to one of them")
 	case loop.Spin || f.cluster != nil && f.cluster.MaxDelay < 10*time.Millisecond:
-		r.add("cpu", warning, "no CPU is isolated, and other work can hold the loop up for milliseconds", "boot with isolcpus=N, and set loop.cpu to N")
+		r.add("cpu", Warning, "no CPU is isolated, and other work can hold the loop up for milliseconds", "boot with isolcpus=N, and set loop.cpu to N")
 	default:
 		r.good("cpu", "none is isolated, which a sleeping loop with a d of 10ms or more does not need")
 	}
 	if loop.Spin && loop.Priority > 0 && f.realTimeBudget != "-1" {
-		r.add("cpu", warning, "a spinning loop cannot be real-time while the kernel throttles such threads", "sysctl kernel.sched_rt_runtime_us=-1")
+		r.add("cpu", Warning, "a spinning loop cannot be real-time while the kernel throttles such threads", "sysctl kernel.sched_rt_runtime_us=-1")
 	}
 }
 
@@ -86,10 +57,10 @@ var earliestPlausible = time.Date(2025, 1, 1, 0, 0, 0, 0, time.UTC)
 func lookAtSystemTime(r *Report, f *facts) {
 	switch {
 	case f.now.Before(earliestPlausible):
-		r.add("system time", choose(f.self.Reference != "", problem, warning), "the system clock says "+f.now.UTC().Format(time.DateOnly),
+		r.add("system time", choose(f.self.Reference != "", Problem, Warning), "the system clock says "+f.now.UTC().Format(time.DateOnly),
 			"set it, for instance with NTP: the cluster's first time, and the number of each reference pulse, come from it")
 	case f.leapWarning != "":
-		r.relay("system time", warning, f.leapWarning)
+		r.relay("system time", Warning, f.leapWarning)
 	default:
 		r.good("system time", "%s UTC; the table of leap seconds is current", f.now.UTC().Format(time.DateTime))
 	}

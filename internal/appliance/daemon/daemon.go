@@ -8,14 +8,17 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine"
 	"github.com/pulseapp/pulseapp/engine/core"
+	"github.com/pulseapp/pulseapp/internal/appliance/check"
 	"github.com/pulseapp/pulseapp/internal/appliance/config"
 	"github.com/pulseapp/pulseapp/internal/appliance/downstream"
+	"github.com/pulseapp/pulseapp/internal/appliance/member"
 	"github.com/pulseapp/pulseapp/internal/appliance/monitor"
 	"github.com/pulseapp/pulseapp/internal/appliance/state"
 	"github.com/pulseapp/pulseapp/internal/base/device"
@@ -27,9 +30,6 @@ import (
 	"github.com/pulseapp/pulseapp/pps"
 	"github.com/pulseapp/pulseapp/xdp"
 )
-
-// clockWait is for NICs whose clock appears only once their link is up.
-const clockWait = 5 * time.Second
 
 // Hooks let the lab run something other than a correct node in the same daemon.
 type Hooks struct {
@@ -46,7 +46,7 @@ func (e ConfigError) Unwrap() error { return e.error }
 // node is a running daemon's parts.
 type node struct {
 	cfg config.Node
-	*member
+	*member.Member
 	log     *slog.Logger
 	logged  *logWriter
 	started time.Time
@@ -72,21 +72,33 @@ type node struct {
 // nothing stays attached.
 func Run(ctx context.Context, cfg config.Node, hooks Hooks, logTo io.Writer) (err error) {
 	n := &node{cfg: cfg, started: time.Now(), look: make(chan struct{}, 1)}
-	if n.member, err = loadMember(cfg); err != nil {
-		return ConfigError{err}
-	}
-	if err := n.checkInterface(cfg.Interface); err != nil {
-		return ConfigError{err}
+	var report check.Report
+	if n.Member, report = check.Preflight(cfg); report.Misconfigured {
+		return ConfigError{report.Refusal()}
+	} else if err := report.Refusal(); err != nil {
+		return err
 	}
 	n.logged = newLogWriter(logTo)
 	defer n.logged.close()
-	n.log = newLogger(n.logged, cfg).With("node", n.self().Name)
+	n.log = newLogger(n.logged, cfg).With("node", n.Self().Name)
 	n.leaps = leap.Open(cfg.LeapFile)
 	n.table.Store(n.leaps.Table())
-	if n.loop, err = engine.New(len(n.cluster.Members)); err != nil {
+	if n.loop, err = engine.New(len(n.Cluster.Members)); err != nil {
 		return err
 	}
 	defer n.loop.Close()
+
+	tries := newAttempts(os.Getenv("RUNTIME_DIRECTORY"), cfg.Interface)
+	defer func() {
+		// Neither a stop nor a wrong configuration is followed by a restart.
+		if err == nil || errors.As(err, new(ConfigError)) {
+			tries.forget()
+		}
+	}()
+	if !tries.begin(ctx, n.log) {
+		return nil
+	}
+	defer time.AfterFunc(provenAfter, tries.forget).Stop()
 
 	closeDevices, err := n.openDevices()
 	defer func() { err = errors.Join(err, closeDevices()) }()
@@ -113,12 +125,12 @@ func (n *node) openDevices() (closeAll func() error, err error) {
 		return err
 	}
 	cfg := n.cfg
-	if n.clock, err = phc.Open(phc.Options{Clock: cfg.Clock, Interface: cfg.Interface, File: cfg.ClockFile, Wait: clockWait}); err != nil {
+	if n.clock, err = phc.Open(phc.Options{Clock: cfg.Clock, Interface: cfg.Interface, File: cfg.ClockFile}); err != nil {
 		return closeAll, err
 	}
 	opened = append(opened, n.clock)
 
-	opts := n.linkOptions(cfg)
+	opts := n.LinkOptions(cfg)
 	opts.PHCIndex, opts.Wake = n.clock.Info().Index, n.loop.Wake()
 	if n.link, err = xdp.Open(opts); err != nil {
 		return closeAll, err
@@ -129,7 +141,7 @@ func (n *node) openDevices() (closeAll func() error, err error) {
 		table := n.table.Load()
 		return table.Offset(utc), table.Near(utc)
 	}}
-	if n.self().Reference == "gnss" {
+	if n.Self().Reference == "gnss" {
 		pins.Reference = &cfg.Reference
 	}
 	if n.controller, err = pps.New(n.clock, pins); err != nil {
@@ -140,7 +152,7 @@ func (n *node) openDevices() (closeAll func() error, err error) {
 }
 
 func (n *node) build(hooks Hooks) (core.Machine, error) {
-	cfg := n.core
+	cfg := n.Core
 	cfg.PTPShape = n.link.Info().PTPShape
 	cfg.Time.MaxAdjustPPB = n.clock.Info().MaxAdjustPPB
 	n.saved, cfg.Time.HasFrequency = n.loadState()
@@ -166,13 +178,13 @@ func (n *node) serve(ctx context.Context, machine core.Machine) error {
 	defer consumers.Close()
 
 	n.standing = schedule(n.cfg.Loop)
-	if n.cluster.Faults == 0 {
+	if n.Cluster.Faults == 0 {
 		n.standing = append(n.standing, "f = 0: this cluster tolerates no fault; that takes at least 4 nodes")
 	}
 	link := n.link.Info()
-	n.log.Info("started", "version", version.String(), "nodes", len(n.cluster.Members), "faults", n.cluster.Faults,
-		"max_delay", n.cluster.MaxDelay.String(), "interface", n.cfg.Interface, "transport", link.Transport, "mode", link.Mode,
-		"timestamps", link.Timestamps.String(), "clock", n.clock.Info().Name, "output", n.cfg.Output.Mode, "cpu", n.cpu)
+	n.log.Info("started", "version", version.String(), "nodes", len(n.Cluster.Members), "faults", n.Cluster.Faults,
+		"max_delay", n.Cluster.MaxDelay.String(), "interface", n.cfg.Interface, "transport", link.Transport, "mode", link.Mode,
+		"timestamps", link.Timestamps.String(), "clock", n.clock.Info().Name, "output", n.cfg.Output.Mode, "cpu", n.CPU)
 
 	ctx, stop := context.WithCancel(ctx)
 	var helpers sync.WaitGroup
@@ -180,7 +192,7 @@ func (n *node) serve(ctx context.Context, machine core.Machine) error {
 	helpers.Go(func() { n.watch(ctx, consumers.Warnings) })
 	helpers.Go(func() { n.keepState(ctx) })
 	err = n.loop.Run(ctx, machine, engine.Options{
-		Link: n.link, Clock: n.controller, Local: n.clock.Oscillator().Local, CPU: n.cpu, Spin: n.cfg.Loop.Spin,
+		Link: n.link, Clock: n.controller, Local: n.clock.Oscillator().Local, CPU: n.CPU, Spin: n.cfg.Loop.Spin,
 	})
 	// Nothing steers now, so the pins must not wait for a slow disk or consumer.
 	n.controller.Do(device.Command{Action: device.PinsOff})

@@ -13,6 +13,7 @@ import (
 	"github.com/pulseapp/pulseapp/engine"
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/appliance/config"
+	"github.com/pulseapp/pulseapp/internal/appliance/member"
 	"github.com/pulseapp/pulseapp/internal/appliance/state"
 	"github.com/pulseapp/pulseapp/internal/base/frame"
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
@@ -29,7 +30,7 @@ func TestOnlyThisClocksOwnSoundStateFileIsBelieved(t *testing.T) {
 	cfg := config.DefaultNode()
 	cfg.StateFile = filepath.Join(t.TempDir(), "state")
 	cluster := &config.Cluster{Members: []config.Member{{MAC: frame.MAC{2}}}}
-	n := &node{cfg: cfg, member: &member{cluster: cluster}, clock: clock, log: newLogger(&logged, cfg)}
+	n := &node{cfg: cfg, Member: &member.Member{Cluster: cluster}, clock: clock, log: newLogger(&logged, cfg)}
 	save := func(clock string) func() error {
 		return func() error { return state.Save(cfg.StateFile, state.State{Clock: clock, FrequencyPPB: 1234}) }
 	}
@@ -64,7 +65,7 @@ func TestAnotherBootOrClockKeepsOnlyThePromises(t *testing.T) {
 	cfg := config.DefaultNode()
 	cfg.StateFile = filepath.Join(t.TempDir(), "state")
 	cluster := &config.Cluster{Members: []config.Member{{MAC: frame.MAC{2}}}}
-	n := &node{cfg: cfg, member: &member{cluster: cluster}, clock: clock, log: newLogger(io.Discard, cfg)}
+	n := &node{cfg: cfg, Member: &member.Member{Cluster: cluster}, clock: clock, log: newLogger(io.Discard, cfg)}
 	const promised = 100_000 * time.Hour
 	for name, c := range map[string]struct {
 		clock, epoch     string
@@ -118,14 +119,5 @@ func TestAMissingFileIsAConfigurationError(t *testing.T) {
 	cfg.Cluster, cfg.Key, cfg.Interface = filepath.Join(t.TempDir(), "absent.toml"), "a.key", "absent0"
 	if err := Run(t.Context(), cfg, Hooks{}, io.Discard); !errors.As(err, new(ConfigError)) || !strings.Contains(err.Error(), "absent.toml") {
 		t.Errorf("got %v", err)
-	}
-}
-
-func TestSleepingNodesShareACPUAndSpinningOnesDoNot(t *testing.T) {
-	allowed := []int{0, 2, 5}
-	for _, c := range []struct{ self, sleeping, spinning int }{{0, 5, 5}, {1, 5, 2}, {7, 5, 2}, {8, 2, 0}, {24, 5, 5}} {
-		if sleeping, spinning := pickCPU(allowed, c.self, false), pickCPU(allowed, c.self, true); sleeping != c.sleeping || spinning != c.spinning {
-			t.Errorf("got CPUs %d and %d, want %+v", sleeping, spinning, c)
-		}
 	}
 }

@@ -72,7 +72,7 @@ func newLogger(to io.Writer, cfg config.Node) *slog.Logger {
 
 func (n *node) logEvent(e core.Event) {
 	at := slog.Int64("local_ns", int64(e.At))
-	peer := slog.String("peer", n.cluster.Members[e.Peer].Name)
+	peer := slog.String("peer", n.Cluster.Members[e.Peer].Name)
 	switch e.Kind {
 	case core.Beat:
 		n.log.Debug("beat", at)

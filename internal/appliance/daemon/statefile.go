@@ -16,7 +16,7 @@ import (
 // clockIdentity names the oscillator that a frequency belongs to. The address
 // changes with the NIC, whereas /dev/ptpN may change with any boot.
 func (n *node) clockIdentity() string {
-	address := n.self().MAC
+	address := n.Self().MAC
 	return n.clock.Info().Driver + " " + net.HardwareAddr(address[:]).String()
 }
 

@@ -23,10 +23,10 @@ func (n *node) status() status.Node {
 	snapshot, link, counts := n.loop.Snapshot(), n.link.Info(), n.link.Stats()
 	clock := snapshot.Time
 	s := status.Node{
-		Node: n.self().Name, Version: version.String(), State: clock.State.String(),
+		Node: n.Self().Name, Version: version.String(), State: clock.State.String(),
 		UptimeNS: int64(time.Since(n.started)), AgeNS: int64(hostclock.Now() - snapshot.Host),
-		Nodes: len(n.cluster.Members), Faults: n.cluster.Faults, SpareFaults: n.cluster.Faults,
-		MaxDelayNS: int64(n.cluster.MaxDelay), Consensus: n.cluster.Consensus,
+		Nodes: len(n.Cluster.Members), Faults: n.Cluster.Faults, SpareFaults: n.Cluster.Faults,
+		MaxDelayNS: int64(n.Cluster.MaxDelay), Consensus: n.Cluster.Consensus,
 
 		Interface: n.cfg.Interface, Transport: link.Transport, TransportMode: link.Mode,
 		Timestamps: "software", TimestampSource: link.Timestamps.String(), TimestampsReason: link.Why,
@@ -55,10 +55,10 @@ func (n *node) status() status.Node {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("%d log lines were dropped because nothing read them", lost))
 	}
 	for i, known := range snapshot.Peers {
-		if i == n.core.Self {
+		if i == n.Core.Self {
 			continue
 		}
-		peer := peerStatus(n.cluster.Members[i].Name, known)
+		peer := peerStatus(n.Cluster.Members[i].Name, known)
 		peer.AuthFailures += counts.WrongCookie[i]
 		peer.RateLimited = counts.Limited[i]
 		if !peer.Reachable || peer.Mismatch {
@@ -99,11 +99,11 @@ func dropped(drops wire.Drops, link xdp.Stats) map[string]uint64 {
 
 func (n *node) reference(clock timekeeper.Status) status.Reference {
 	r := status.Reference{Kind: "none", Usable: clock.References, Following: clock.Following, OffsetNS: int64(clock.ReferenceOffset)}
-	kinds := n.core.Time.References
+	kinds := n.Core.Time.References
 	for _, kind := range kinds {
 		if kind != timekeeper.NoReference {
 			r.Holders++
-			r.Kind, r.Trusted = "gnss", n.cluster.ReferenceFaults == 0
+			r.Kind, r.Trusted = "gnss", n.Cluster.ReferenceFaults == 0
 		}
 	}
 	if slices.Contains(kinds, timekeeper.SystemReference) {

@@ -4,7 +4,6 @@
 package downstream
 
 import (
-	"fmt"
 	"log/slog"
 	"maps"
 	"math"
@@ -53,7 +52,7 @@ func Start(cfg config.Node, leaps *leap.File, source func() status.Node, log *sl
 		case cfg.Downstream.IntervalFile == config.Auto:
 			log.Warn("applications get no time from this node; give it a --socket of its own, or set downstream.interval_file", "error", err)
 		default:
-			return nil, fmt.Errorf("%w; set downstream.interval_file to a free path in a writable directory, or to off", err)
+			return nil, intervalFailed(err)
 		}
 	}
 	if path := cfg.Downstream.ChronySocket; path != "" {

@@ -10,6 +10,7 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/hostclock"
 	"github.com/pulseapp/pulseapp/internal/base/leap"
 	"github.com/pulseapp/pulseapp/internal/base/shm"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
@@ -46,4 +47,25 @@ func promise(node status.Node, leaps *leap.Table) shm.Record {
 		Rate: r.RatePPB / 1e9, Growth: r.GrowthPPB / 1e9,
 		LeastOffset: min(first, last), MostOffset: max(first, last),
 	}
+}
+
+// TryInterval tells why Start could not make the interval file at path. It changes nothing.
+func TryInterval(path string) error {
+	if err := shm.CheckVacant(path); err != nil {
+		return intervalFailed(err)
+	}
+	made := path
+	if dir := filepath.Dir(path); dir == filepath.Dir(config.DefaultSocket) {
+		if _, err := os.Stat(dir); err != nil {
+			made = dir
+		}
+	}
+	if err := textfile.CanReplace(made, os.Getpagesize()); err != nil {
+		return intervalFailed(fmt.Errorf("%s: %w", path, err))
+	}
+	return nil
+}
+
+func intervalFailed(err error) error {
+	return fmt.Errorf("%w; set downstream.interval_file to a free path in a writable directory, or to off", err)
 }

@@ -4,12 +4,16 @@
 package monitor
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
+	"strconv"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -76,9 +80,47 @@ func (s *Server) Close() {
 func listenWeb(address string) (net.Listener, error) {
 	listener, err := net.Listen("tcp", address)
 	if err != nil {
-		return nil, fmt.Errorf("metrics on %s: %w; give --metrics a free address of this machine, or off", address, cause(err))
+		return nil, webFailed(address, err)
 	}
 	return listener, nil
+}
+
+// TryMetrics tells why Start could not listen at address. It binds without
+// listening, which keeps no node that is starting from the port.
+func TryMetrics(address string) error {
+	bound := errors.New("bound")
+	trial := net.ListenConfig{Control: func(network, resolved string, conn syscall.RawConn) error {
+		at, err := net.ResolveTCPAddr(network, resolved)
+		if err != nil {
+			return err
+		}
+		controlErr := conn.Control(func(fd uintptr) { err = syscall.Bind(int(fd), sockaddr(network, at)) })
+		return cmp.Or(controlErr, err, bound)
+	}}
+	if _, err := trial.Listen(context.Background(), "tcp", address); !errors.Is(err, bound) {
+		return webFailed(address, err)
+	}
+	return nil
+}
+
+func sockaddr(network string, at *net.TCPAddr) syscall.Sockaddr {
+	if network == "tcp4" {
+		four := &syscall.SockaddrInet4{Port: at.Port}
+		copy(four.Addr[:], at.IP.To4())
+		return four
+	}
+	six := &syscall.SockaddrInet6{Port: at.Port}
+	copy(six.Addr[:], at.IP)
+	if zone, err := net.InterfaceByName(at.Zone); err == nil {
+		six.ZoneId = uint32(zone.Index)
+	} else if index, err := strconv.ParseUint(at.Zone, 10, 32); err == nil {
+		six.ZoneId = uint32(index)
+	}
+	return six
+}
+
+func webFailed(address string, err error) error {
+	return fmt.Errorf("metrics on %s: %w; give --metrics a free address of this machine, or off", address, cause(err))
 }
 
 // cause drops the wrappers of package net, which repeat the address.

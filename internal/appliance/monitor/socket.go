@@ -16,6 +16,7 @@ import (
 
 	"github.com/pulseapp/pulseapp/internal/appliance/config"
 	"github.com/pulseapp/pulseapp/internal/appliance/status"
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 )
 
 // The socket takes no requests: it writes one JSON object to whoever connects.
@@ -24,12 +25,16 @@ func listenSocket(path string) (net.Listener, error) {
 	if path == config.DefaultSocket {
 		_ = os.Mkdir(filepath.Dir(path), 0o755) // if it fails, so does what follows
 	}
-	if err := clearStale(path); err != nil {
-		return nil, fmt.Errorf("status socket %s: %w; give --socket another path", path, err)
+	stale, err := vacant(path)
+	if stale {
+		err = cause(os.Remove(path))
+	}
+	if err != nil {
+		return nil, socketTaken(path, err)
 	}
 	listener, err := net.Listen("unix", asFile(path))
 	if err != nil {
-		return nil, fmt.Errorf("status socket %s: %w; give --socket a path in a directory that this user can write", path, cause(err))
+		return nil, socketUnwritable(path, err)
 	}
 	// Status holds no secret. The directory decides who may see it.
 	_ = os.Chmod(path, 0o666)
@@ -44,26 +49,52 @@ func asFile(path string) string {
 	return path
 }
 
-// clearStale removes the socket of a node that was killed, and nothing else.
-func clearStale(path string) error {
+// TrySocket tells why Start could not listen at path. It changes nothing.
+func TrySocket(path string) error {
+	if _, err := vacant(path); err != nil {
+		return socketTaken(path, err)
+	}
+	made := path
+	if _, err := os.Stat(filepath.Dir(path)); err != nil && path == config.DefaultSocket {
+		made = filepath.Dir(path)
+	}
+	if err := textfile.CanReplace(made, 0); err != nil {
+		return socketUnwritable(path, err)
+	}
+	return nil
+}
+
+func socketTaken(path string, err error) error {
+	return fmt.Errorf("status socket %s: %w; give --socket another path", path, err)
+}
+
+func socketUnwritable(path string, err error) error {
+	return fmt.Errorf("status socket %s: %w; give --socket a path in a directory that this user can write", path, cause(err))
+}
+
+// ErrLive means that a living node has the socket.
+var ErrLive = errors.New("another node is running on it")
+
+// vacant fails unless path is free, or is the stale socket of a node that was killed.
+func vacant(path string) (stale bool, err error) {
 	info, err := os.Lstat(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return nil
+		return false, nil
 	case err != nil:
-		return cause(err)
+		return false, cause(err)
 	case info.Mode().Type() != fs.ModeSocket:
-		return errors.New("a file that is not a socket is in the way")
+		return false, errors.New("a file that is not a socket is in the way")
 	}
 	conn, err := net.DialTimeout("unix", asFile(path), clientTimeout)
 	if err == nil {
 		_ = conn.Close()
-		return errors.New("another node is running on it")
+		return false, ErrLive
 	}
 	if errors.Is(err, syscall.ECONNREFUSED) {
-		err = os.Remove(path)
+		return true, nil
 	}
-	return cause(err)
+	return false, cause(err)
 }
 
 func serveSocket(listener net.Listener, source func() status.Node) {

@@ -21,7 +21,7 @@ type Writer struct {
 // Create puts a new file at path, in place of one that a dead node left. It
 // refuses to replace a living node's, or anything else.
 func Create(path string) (*Writer, error) {
-	if err := checkVacant(path); err != nil {
+	if err := CheckVacant(path); err != nil {
 		return nil, err
 	}
 	// Readers may still map the old file, so it is replaced and never rewritten.
@@ -38,7 +38,11 @@ func Create(path string) (*Writer, error) {
 	return w, nil
 }
 
-func checkVacant(path string) error {
+// ErrLive means that a living node has the file.
+var ErrLive = errors.New("another node is writing it")
+
+// CheckVacant tells why Create would refuse to replace what is at path. It changes nothing.
+func CheckVacant(path string) error {
 	file, err := openExisting(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -49,7 +53,7 @@ func checkVacant(path string) error {
 	// Only a write lock stands in a read lock's way, and no reader can take one.
 	lock := unix.Flock_t{Type: unix.F_RDLCK}
 	if unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK {
-		return fmt.Errorf("%s: another node is writing it", path)
+		return fmt.Errorf("%s: %w", path, ErrLive)
 	}
 	return nil
 }

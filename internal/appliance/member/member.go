@@ -1,11 +1,10 @@
-package daemon
+// Package member works out a node's place in its cluster from its files. It opens no device.
+package member
 
 import (
-	"bytes"
 	crand "crypto/rand"
 	"fmt"
 	"math/rand/v2"
-	"net"
 	"time"
 
 	"github.com/pulseapp/pulseapp/engine/beat"
@@ -20,16 +19,18 @@ import (
 // defaultLead outlasts the slowest clock calls that drivers are known for.
 const defaultLead = 100 * time.Millisecond
 
-// member is a node's place in its cluster: all that follows from its files.
-type member struct {
-	cluster *config.Cluster
-	core    core.Config
-	cpu     int
+// Member is all that follows from a node's files.
+type Member struct {
+	Cluster *config.Cluster
+	Core    core.Config
+	CPU     int // the loop's
 }
 
-func (m *member) self() config.Member { return m.cluster.Members[m.core.Self] }
+// Self is the node's own entry in the cluster file.
+func (m *Member) Self() config.Member { return m.Cluster.Members[m.Core.Self] }
 
-func loadMember(cfg config.Node) (*member, error) {
+// Load reads and checks the files and the settings.
+func Load(cfg config.Node) (*Member, error) {
 	if err := cfg.Validate(); err != nil {
 		return nil, err
 	}
@@ -41,43 +42,45 @@ func loadMember(cfg config.Node) (*member, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &member{cluster: cluster}
-	if m.core.Self, err = cluster.Find(key); err != nil {
+	m := &Member{Cluster: cluster}
+	if m.Core.Self, err = cluster.Find(key); err != nil {
 		return nil, fmt.Errorf("%s: %w", cfg.Key, err)
 	}
-	if m.core.Plan, err = beat.Solve(cluster.Params()); err != nil {
+	if m.Core.Plan, err = beat.Solve(cluster.Params()); err != nil {
 		return nil, err
 	}
 	var names []string
 	for i, other := range cluster.Members {
 		peer := wire.Peer{MAC: other.MAC}
-		if i != m.core.Self {
+		if i != m.Core.Self {
 			if peer, err = wire.NewPeer(key, other.PublicKey, other.MAC); err != nil {
 				return nil, fmt.Errorf("%s: node %q: %w; copy it again from `pulseapp keygen`", cfg.Cluster, other.Name, err)
 			}
 		}
-		names, m.core.Peers = append(names, other.Name), append(m.core.Peers, peer)
+		names, m.Core.Peers = append(names, other.Name), append(m.Core.Peers, peer)
 	}
-	m.core.Digest = core.Digest(names, cluster.Params())
+	m.Core.Digest = core.Digest(names, cluster.Params())
 
 	var seed [32]byte
 	_, _ = crand.Read(seed[:]) // it never fails
-	m.core.Random = rand.NewChaCha8(seed)
-	if m.core.Time, err = timeConfig(cluster, cfg.Output, m.core.Plan); err != nil {
+	m.Core.Random = rand.NewChaCha8(seed)
+	if m.Core.Time, err = timeConfig(cluster, cfg.Output, m.Core.Plan); err != nil {
 		return nil, err
 	}
-	m.cpu, err = chooseCPU(cfg.Loop, m.core.Self)
+	// The core is built in earnest only once the link is attached, which is too late for its objections.
+	if _, err := core.New(m.Core, nowhere{}, 0); err != nil {
+		return nil, err
+	}
+	m.CPU, err = chooseCPU(cfg.Loop, m.Core.Self)
 	return m, err
 }
 
-// Verify reads and checks a node's files as Run would, and opens no device.
-func Verify(cfg config.Node) (cluster *config.Cluster, self int, err error) {
-	m, err := loadMember(cfg)
-	if err != nil {
-		return nil, 0, err
-	}
-	return m.cluster, m.core.Self, nil
-}
+// nowhere is the output of a core that never runs.
+type nowhere struct{}
+
+func (nowhere) Frame(int, []byte, uint32) {}
+func (nowhere) Command(device.Command)    {}
+func (nowhere) Event(core.Event)          {}
 
 func timeConfig(cluster *config.Cluster, output device.Output, plan *beat.Plan) (timekeeper.Config, error) {
 	cfg := timekeeper.Config{
@@ -105,26 +108,14 @@ func timeConfig(cluster *config.Cluster, output device.Output, plan *beat.Plan) 
 	return cfg, nil
 }
 
-// checkInterface makes sure that peers' frames will reach this interface.
-func (m *member) checkInterface(name string) error {
-	found, err := net.InterfaceByName(name)
-	if err != nil {
-		return fmt.Errorf("%s: no such network interface; `ip link` lists them", name)
-	}
-	if self := m.self(); !bytes.Equal(found.HardwareAddr, self.MAC[:]) {
-		return fmt.Errorf("%s has the address %s, but the cluster file gives node %q %s; correct the file, or name the right interface",
-			name, found.HardwareAddr, self.Name, net.HardwareAddr(self.MAC[:]))
-	}
-	return nil
-}
-
-func (m *member) linkOptions(cfg config.Node) xdp.Options {
+// LinkOptions says how the member attaches to its segment.
+func (m *Member) LinkOptions(cfg config.Node) xdp.Options {
 	opts := xdp.Options{
 		Interface: cfg.Interface, Transport: cfg.Transport, Timestamps: cfg.Timestamps,
-		VLAN: m.cluster.VLAN, Spin: cfg.Loop.Spin,
+		VLAN: m.Cluster.VLAN, Spin: cfg.Loop.Spin,
 	}
-	opts.FramesPerSecond, opts.Burst = core.FrameBudget(m.core.Plan, m.core.Time.Interval)
-	for _, peer := range m.core.Peers {
+	opts.FramesPerSecond, opts.Burst = core.FrameBudget(m.Core.Plan, m.Core.Time.Interval)
+	for _, peer := range m.Core.Peers {
 		opts.Peers = append(opts.Peers, xdp.Peer{MAC: peer.MAC, Cookie: peer.Cookie()})
 	}
 	return opts

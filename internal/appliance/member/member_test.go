@@ -1,4 +1,4 @@
-package daemon
+package member
 
 import (
 	"path/filepath"
@@ -23,7 +23,7 @@ func TestHoldoverSettingsReachTheTimeLayerAndLeaveTheDigest(t *testing.T) {
 	}
 	cfg := config.DefaultNode()
 	cfg.Cluster, cfg.Key, cfg.Interface = filepath.Join(dir, "cluster.toml"), filepath.Join(dir, "a.key"), "eth0"
-	before, err := loadMember(cfg)
+	before, err := Load(cfg)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -31,18 +31,27 @@ func TestHoldoverSettingsReachTheTimeLayerAndLeaveTheDigest(t *testing.T) {
 	if err := config.WriteCluster(cfg.Cluster, cluster); err != nil {
 		t.Fatal(err)
 	}
-	after, err := loadMember(cfg)
+	after, err := Load(cfg)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if got := before.core.Time; got.Oscillators != nil || got.MaxAsymmetry != 0 || got.MaxHoldover != 0 {
+	if got := before.Core.Time; got.Oscillators != nil || got.MaxAsymmetry != 0 || got.MaxHoldover != 0 {
 		t.Errorf("without the keys: %+v", got)
 	}
 	kinds := []timekeeper.Oscillator{timekeeper.Crystal, timekeeper.OCXO}
-	if got := after.core.Time; !slices.Equal(got.Oscillators, kinds) || got.MaxAsymmetry != 100 || got.MaxHoldover != time.Hour {
+	if got := after.Core.Time; !slices.Equal(got.Oscillators, kinds) || got.MaxAsymmetry != 100 || got.MaxHoldover != time.Hour {
 		t.Errorf("with them: %+v", got)
 	}
-	if after.core.Digest != before.core.Digest {
+	if after.Core.Digest != before.Core.Digest {
 		t.Error("the keys changed the digest, so they could not be rolled through a running cluster")
+	}
+}
+
+func TestSleepingNodesShareACPUAndSpinningOnesDoNot(t *testing.T) {
+	allowed := []int{0, 2, 5}
+	for _, c := range []struct{ self, sleeping, spinning int }{{0, 5, 5}, {1, 5, 2}, {7, 5, 2}, {8, 2, 0}, {24, 5, 5}} {
+		if sleeping, spinning := pickCPU(allowed, c.self, false), pickCPU(allowed, c.self, true); sleeping != c.sleeping || spinning != c.spinning {
+			t.Errorf("got CPUs %d and %d, want %+v", sleeping, spinning, c)
+		}
 	}
 }
