@@ -31,11 +31,11 @@ func planJSON(t *testing.T, args ...string) planReport {
 // The figures are worked out from the formulas of docs/design/protocol.md, in units of d and without drift.
 func TestPlanAgreesWithTheReferenceFigures(t *testing.T) {
 	for _, want := range [][10]float64{
-		{4, 1, 2, 46, 106, 252, 273, 820, 256, 1965},
-		{7, 2, 11, 100, 160, 468, 489, 1468, 472, 5878},
-		{10, 3, 14, 118, 178, 540, 561, 1883, 544, 6798},
-		{16, 5, 20, 154, 214, 684, 705, 2477, 688, 12403},
-		{31, 10, 35, 244, 304, 1044, 1065, 3665, 1048, 22078},
+		{4, 1, 2, 46, 106, 252, 273, 820, 256, 1981},
+		{7, 2, 11, 100, 160, 468, 489, 1468, 472, 5894},
+		{10, 3, 14, 118, 178, 540, 561, 1883, 544, 6814},
+		{16, 5, 20, 154, 214, 684, 705, 2477, 688, 12419},
+		{31, 10, 35, 244, 304, 1044, 1065, 3665, 1048, 22094},
 	} {
 		r := planJSON(t, "--nodes", strconv.Itoa(int(want[0])), "--drift-ppm", "0")
 		top := r.Levels[0]

@@ -88,6 +88,22 @@ func TestAuditFindsATimerCorruptedAlone(t *testing.T) {
 	}
 }
 
+// The caller sleeps until the deadline that it was given before the corruption,
+// and then the audit's own timer looks as if it had just been started.
+func TestBoundAllowsForASkippedAudit(t *testing.T) {
+	c := newCluster(t, Params{Nodes: 3}, 1)
+	c.run(1)
+	leader := c.members[0]
+	late := leader.deadline.Add(c.plan.audit)
+	leader.node.next, leader.node.audit.end, leader.node.leaf.period.end = late, late, timebase.Never
+	c.run(c.plan.Bound)
+	for _, m := range c.members {
+		if len(m.beats) == 0 {
+			t.Errorf("node %d had no beat within the bound", m.self)
+		}
+	}
+}
+
 // rider is a passenger that writes down what it is told.
 type rider struct {
 	reset   bool

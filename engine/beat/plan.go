@@ -20,8 +20,10 @@ const (
 
 // Lengths in units of d that the proof leaves open.
 const (
-	// auditEvery is how long corrupt state can go unrepaired. Bound includes it.
 	auditEvery = 16
+	// unrepaired is how long corrupt state can last, and Bound includes it. The
+	// audit's own timer may be corrupt too, and skip one.
+	unrepaired = 2 * auditEvery
 	// A cluster with f = 0 has no natural period.
 	defaultLeadPeriod = 100
 	minLeadPeriod     = 10
@@ -150,7 +152,7 @@ func Solve(p Params) (*Plan, error) {
 		top.level.X = s.localTime(x)
 		shortest, longest, bound = x/s.theta-1, x+1, x+1
 	}
-	bound += auditEvery
+	bound += unrepaired
 	if bound*float64(p.MaxDelay) > float64(horizon) {
 		return nil, fmt.Errorf("with a max delay of %v and a beat period of %v, recovery could take over ten years; lower them",
 			p.MaxDelay, p.Period)
