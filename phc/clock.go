@@ -51,6 +51,17 @@ type Clock interface {
 	Close() error
 }
 
+// Watcher is a Clock with a second input, for a jumper that brings its own
+// output back. Every clock that Open returns is one.
+type Watcher interface {
+	Clock
+	// Watch starts stamping edges on the pin with this name or number. It comes
+	// before SetOutput.
+	Watch(pin string) (Input, error)
+	// Returned is Event for that pin.
+	Returned() (at timebase.PHC, ok bool)
+}
+
 // Info describes a clock.
 type Info struct {
 	Name         string // software, or the device's path
@@ -89,6 +100,8 @@ type Input struct {
 	Pin Pin
 	// RisingOnly is set if the driver promises to leave out falling edges.
 	RisingOnly bool
+	// BothEdges is set if it is known to stamp rising and falling ones alike.
+	BothEdges bool
 }
 
 // Pin is one connector, and what it is routed to.

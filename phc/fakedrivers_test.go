@@ -10,6 +10,7 @@ import (
 // and share nothing with the profiles that they test.
 type driver struct {
 	clockName, module, device string
+	sysfs                     map[string]string // further attributes
 	maxAdjust                 int32
 	pins                      []string
 	pinChannels               []uint32
@@ -18,9 +19,11 @@ type driver struct {
 	refusesPin  func(unix.PtpPinDesc) bool
 	outputFlags uint32
 	// firstRise takes or refuses a request, and says when the pin first rises.
-	firstRise func(*nic, request) (int64, error)
-	pps       func(n *nic, on bool) error
-	stamps    uint32 // the edges stamped whatever is asked; 0 follows the request
+	firstRise  func(*nic, request) (int64, error)
+	onlyPeriod int64 // made whatever is asked
+	sharesGPIO bool  // input n and output n are one wire, which the last request gets
+	pps        func(n *nic, on bool) error
+	stamps     uint32 // the edges stamped whatever is asked; 0 follows the request
 
 	// onCarrier is what a change of carrier does to the clock, and restart what
 	// taking the interface down and up does. With flushes, a frame that is queued
@@ -81,6 +84,28 @@ var igc = driver{
 	},
 }
 
+// timeHAT is the board's own igc module. At 1s it changes the pin's level at the start,
+// and each half period after.
+var timeHAT = func() driver {
+	d := igc
+	d.sysfs = map[string]string{"device/driver/module/parameters/edge_check_delay_us": "20", "device/driver/module/taint": "OE"}
+	d.stamps = unix.PTP_RISING_EDGE
+	d.firstRise = func(n *nic, q request) (int64, error) {
+		rise, err := igc.firstRise(n, q)
+		if q.period == second && !n.leftHigh {
+			rise -= second / 2
+		}
+		return rise, err
+	}
+	return d
+}()
+
+// builtApart is a module that has no parameter to know it by.
+func builtApart(d driver) driver {
+	d.sysfs = map[string]string{"device/driver/module/taint": "OE"}
+	return d
+}
+
 var iceChannels = []uint32{0, 1, 1, 2, 2}
 
 var ice = driver{
@@ -99,6 +124,33 @@ var ice = driver{
 		}
 		return q.start, nil
 	},
+}
+
+// e810 has no SMA control, and so lists no pins.
+var e810 = driver{
+	clockName: ice.clockName, module: "ice", device: "0x159b", maxAdjust: 1e8, inChannels: 3, outChannels: 4,
+	outputFlags: ice.outputFlags, firstRise: ice.firstRise, sharesGPIO: true,
+}
+
+// e810T has none either, but a wire for each direction.
+var e810T = func() driver {
+	d := e810
+	d.device, d.sysfs, d.sharesGPIO = "0x1593", map[string]string{"device/subsystem_device": "0x000e"}, false
+	return d
+}()
+
+// bnxt looks at nothing but the start, which it hands on as a delay of 32 bits.
+var bnxt = driver{
+	clockName: "bnxt clock", module: "bnxt_en", maxAdjust: 31000000, eventNamesPin: true,
+	pins: []string{"bnxt_pps0", "bnxt_pps1"}, pinChannels: []uint32{0, 1}, inChannels: 1, outChannels: 1,
+	outputFlags: unix.PTP_PEROUT_VALID_FLAGS, onlyPeriod: second, stamps: unix.PTP_RISING_EDGE,
+	firstRise: func(n *nic, q request) (int64, error) { return n.phc() + int64(uint32(q.start-n.phc())), nil },
+}
+
+// renamed is a driver as it is met without a profile.
+func renamed(d driver) driver {
+	d.clockName, d.module = "renamed", "renamed"
+	return d
 }
 
 // In i40e the output request only connects the pin; the PPS request starts channel 1.
@@ -225,4 +277,5 @@ var i350 = func() driver {
 var steerable = map[string]driver{
 	"igb": igb, "igc": igc, "ice": ice, "i40e": i40e, "ixgbe": ixgbe, "ixgbe X540": x540, "mlx5": mlx5,
 	"mlx5 real-time": mlx5RealTime, "bcm-phy-ptp": bcm, "stmmac": stmmac, "unknown": plain,
+	"TimeHAT": timeHAT, "early TimeHAT": builtApart(timeHAT), "igc built apart": builtApart(igc), "E810": e810, "bnxt": bnxt,
 }

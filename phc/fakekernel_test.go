@@ -38,6 +38,10 @@ type nic struct {
 	pulsePin   uint32
 	pulseWidth int64
 
+	jumper *jumper
+	// leftHigh is the level of a toggled pin whose generator was stopped.
+	leftHigh bool
+
 	open, writable, lockedByOther bool
 	noCarrier, removed            bool
 	wentDown, deaf                bool // deaf gives neither notices of the link nor statistics
@@ -46,6 +50,7 @@ type nic struct {
 	oldKernel                     bool // no choice of system clock in cross-stamps
 	noNewInputRequest             bool
 	virtualClocks                 bool
+	ignoresSteering, ignoresSteps bool
 	readsHideEdges                bool
 	lastRead                      int64
 	stepMiss                      int64
@@ -62,7 +67,15 @@ type course struct {
 	ppb, driftPPB float64
 }
 
-type generator struct{ next, period int64 }
+// generator makes a square wave. fall is its next falling edge while it is high, and else 0.
+type generator struct{ next, period, fall int64 }
+
+// jumper is a cable from one pin to another.
+type jumper struct {
+	from, to int
+	delay    int64
+	loses    func() bool // whether the next stamp is lost
+}
 
 type edge struct {
 	host, phc int64
@@ -101,7 +114,9 @@ func (n *nic) phc() int64 { return n.at(n.now) }
 // settle works out what happened on the pins up to now.
 func (n *nic) settle() {
 	for channel, g := range n.outputs {
-		for g.next <= n.phc() {
+		for n.fall(channel, g); g.next <= n.phc(); n.fall(channel, g) {
+			n.loopBack(channel, g.next, unix.PTP_RISING_EDGE)
+			g.fall = g.next + g.period/2
 			host := n.baseAt + int64(float64(g.next-n.base)/(1+n.rate()))
 			n.edges = append(n.edges, edge{host: host, phc: g.next, pin: n.findPin(unix.PTP_PF_PEROUT, channel)})
 			if g.period == 0 {
@@ -118,16 +133,52 @@ func (n *nic) settle() {
 	n.settled = n.now
 }
 
+func (n *nic) fall(channel uint32, g *generator) {
+	if g.fall != 0 && g.fall <= n.phc() {
+		n.loopBack(channel, g.fall, unix.PTP_FALLING_EDGE)
+		g.fall = 0
+	}
+}
+
+// pinOf numbers the pins of a device that lists none as Pins does: outputs first.
+func (n *nic) pinOf(function, channel uint32) int {
+	switch {
+	case len(n.pins) > 0:
+		return n.findPin(function, channel)
+	case function == unix.PTP_PF_EXTTS:
+		return int(n.outChannels + channel)
+	}
+	return int(channel)
+}
+
+func (n *nic) loopBack(output uint32, at int64, kind uint32) {
+	j := n.jumper
+	if j == nil || n.pinOf(unix.PTP_PF_PEROUT, output) != j.from || j.loses != nil && j.loses() {
+		return
+	}
+	for channel, kinds := range n.inputs {
+		if kinds&kind != 0 && n.pinOf(unix.PTP_PF_EXTTS, channel) == j.to {
+			n.report(channel, j.to, at+j.delay)
+		}
+	}
+}
+
+// report queues an event. The kernel keeps the last 128.
+func (n *nic) report(channel uint32, pin int, at int64) {
+	if n.eventNamesPin {
+		channel = uint32(pin)
+	}
+	n.queue = append(n.queue[max(len(n.queue)-127, 0):], unix.PtpExttsEvent{T: clockTime(at), Index: channel})
+}
+
 func (n *nic) stamp(host int64, kind uint32) {
 	if host <= n.settled || host > n.now || n.readsHideEdges && host-n.lastRead < second/8 {
 		return
 	}
 	for channel, kinds := range n.inputs {
-		if kinds&kind != 0 && (len(n.pins) == 0 || n.findPin(unix.PTP_PF_EXTTS, channel) == int(n.pulsePin)) {
-			if n.eventNamesPin {
-				channel = n.pulsePin
-			}
-			n.queue = append(n.queue, unix.PtpExttsEvent{T: clockTime(n.at(host)), Index: channel})
+		// A device that lists no pins has its receiver on the input of that number.
+		if kinds&kind != 0 && (len(n.pins) == 0 && channel == n.pulsePin || n.findPin(unix.PTP_PF_EXTTS, channel) == int(n.pulsePin)) {
+			n.report(channel, int(n.pulsePin), n.at(host))
 		}
 	}
 }
@@ -139,7 +190,9 @@ func (n *nic) shift(delta int64) {
 	n.past = append(n.past, n.course)
 	n.base, n.baseAt = n.phc()+delta, n.now
 	for _, g := range n.outputs {
-		g.next += delta
+		if g.next += delta; g.fall != 0 {
+			g.fall += delta
+		}
 	}
 }
 
@@ -167,6 +220,7 @@ func (n *nic) dropPins() {
 	n.settle()
 	clear(n.outputs)
 	clear(n.inputs)
+	n.leftHigh = false
 }
 
 func (n *nic) setCarrier(on bool) {
@@ -241,6 +295,9 @@ func (n *nic) Attribute(_ int, name string) string {
 	if name == "n_vclocks" && n.virtualClocks {
 		return "2"
 	}
+	if value, ok := n.sysfs[name]; ok {
+		return value
+	}
 	return map[string]string{"clock_name": n.clockName, "device/driver": n.module, "device/device": n.device}[name]
 }
 
@@ -311,7 +368,9 @@ func (n *nic) Adjtime(t *unix.Timex) error {
 		if t.Modes&unix.ADJ_NANO == 0 || t.Time.Usec < 0 || t.Time.Usec >= second {
 			return unix.EINVAL
 		}
-		n.shift(t.Time.Sec*second + t.Time.Usec + n.stepMiss)
+		if !n.ignoresSteps {
+			n.shift(t.Time.Sec*second + t.Time.Usec + n.stepMiss)
+		}
 		n.stepMiss = 0
 	case math.Abs(ppb) >= float64(n.maxAdjust)+1:
 		return unix.ERANGE
@@ -319,7 +378,9 @@ func (n *nic) Adjtime(t *unix.Timex) error {
 		return unix.EOPNOTSUPP
 	default:
 		n.shift(0)
-		n.ppb, n.dialled = ppb, t.Freq
+		if n.dialled = t.Freq; !n.ignoresSteering {
+			n.ppb = ppb
+		}
 	}
 	return nil
 }
@@ -453,6 +514,9 @@ func (n *nic) requestPerout(r unix.PtpPeroutRequest, version2 bool) error {
 	case len(n.pins) > 0 && n.findPin(unix.PTP_PF_PEROUT, q.channel) < 0:
 		return unix.EBUSY
 	case q.period == 0:
+		if g := n.outputs[q.channel]; g != nil && g.period > 0 {
+			n.leftHigh = g.fall != 0 || n.leftHigh && len(n.edges) == 0
+		}
 		delete(n.outputs, q.channel)
 		if n.stopsAllPins {
 			clear(n.inputs)
@@ -463,8 +527,13 @@ func (n *nic) requestPerout(r unix.PtpPeroutRequest, version2 bool) error {
 	if err != nil {
 		return err
 	}
-	if q.flags&unix.PTP_PEROUT_ONE_SHOT != 0 {
+	if n.onlyPeriod != 0 {
+		q.period = n.onlyPeriod
+	} else if q.flags&unix.PTP_PEROUT_ONE_SHOT != 0 {
 		q.period = 0
+	}
+	if n.sharesGPIO {
+		delete(n.inputs, q.channel)
 	}
 	n.outputs[q.channel] = &generator{next: first, period: q.period}
 	return nil
@@ -487,6 +556,8 @@ func (n *nic) requestExtts(r unix.PtpExttsRequest, strict bool) error {
 	case n.stamps != 0:
 		asked = n.stamps
 	}
-	n.inputs[r.Index] = asked
+	if n.inputs[r.Index] = asked; n.sharesGPIO {
+		delete(n.outputs, r.Index)
+	}
 	return nil
 }

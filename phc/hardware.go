@@ -23,14 +23,22 @@ type hardware struct {
 	profile profile
 	known   bool // the driver has a profile
 	caps    unix.PtpClockCaps
+	wire    wiring
 	stamper crossStamper
+
+	unsureModule bool // an igc built apart from its kernel, which has not been asked yet
 
 	link   *linkWatch // nil unless this is the interface's own clock
 	gone   bool       // the driver has removed the device
 	resets uint32
 
-	signal        Output
-	output, input route
+	signal               Output
+	output, input, watch route
+	first                timebase.PHC // the rising edge with which the signal last began
+	silent               bool         // every output is known to be off
+	// The two inputs' stamps come by one queue, and wait here for their reader.
+	received, returned stamps
+	found              []unix.PtpPinDesc // a borrowed clock's routing
 
 	// Arguments of the calls that are made all the time, kept here so that they are not allocated.
 	timex unix.Timex
@@ -54,6 +62,8 @@ func (c *hardware) load(index, flags int) error {
 func (c *hardware) describe(index int) {
 	k := c.kernel
 	c.profile, c.known = findProfile(k.Attribute(index, "clock_name"), k.Attribute(index, "device/driver"), k.Attribute(index, "device/device"))
+	c.noteModule(index)
+	c.wire = c.findWiring(index)
 	c.stamper = newCrossStamper(k, c.caps.Cross_timestamping != 0, c.profile.slow)
 	c.info = Info{
 		Name: devicePath(index), Index: index, Driver: c.profile.name,
@@ -87,7 +97,7 @@ func (c *hardware) Read() (Sample, error) {
 		}
 		sample.Suspect = c.profile.restoresTime && !c.link.carrier
 	}
-	for _, r := range [...]*route{&c.output, &c.input} {
+	for _, r := range c.routes() {
 		if r.made && c.unrouted(r) {
 			r.made = false
 			c.resets++
@@ -114,7 +124,7 @@ func (c *hardware) reopen() error {
 		c.kernel.CloseClock()
 		return err
 	}
-	c.gone, c.output.made, c.input.made = false, false, false
+	c.gone, c.output.made, c.input.made, c.watch.made = false, false, false, false
 	c.resets++
 	return nil
 }
@@ -178,11 +188,7 @@ func (c *hardware) failed(action string, err error) error {
 }
 
 func (c *hardware) Close() error {
-	var err error
-	if c.input.chosen {
-		err = c.failed("stop its input", harmless(c.requestExtts(unix.PTP_EXTTS_REQUEST, 0)))
-		c.input = route{}
-	}
+	err := errors.Join(c.stopInput(&c.input), c.stopInput(&c.watch), c.restoreRouting())
 	c.kernel.Close()
 	return err
 }

@@ -241,7 +241,7 @@ func TestSurveyChangesNothingAndForeseesRefusals(t *testing.T) {
 	if err := errors.Join(s.ReadErr, s.SteerErr, s.OutputErr, s.InputErr); err != nil || !s.Profiled || s.Claimed || s.Steered || len(s.Pins) != 4 {
 		t.Errorf("a healthy igc: %+v", s)
 	}
-	wantText(t, inspect(newNIC(bcm)).OutputErr, "cannot be both")
+	wantText(t, inspect(newNIC(bcm)).InputErr, "cannot be both")
 	wantText(t, inspect(newNIC(ixgbe)).InputErr, "no input pin")
 	wantText(t, inspect(newNIC(timeCard)).SteerErr, "frequency")
 

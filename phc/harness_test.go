@@ -34,10 +34,17 @@ func tryStart(t *testing.T, n *nic, output device.Output, reference *device.Refe
 	if err != nil {
 		return nil, err
 	}
-	controller, err := pps.New(clock, pps.Config{
+	cfg := pps.Config{
 		Output: output, Reference: reference,
 		TAIOffset: func(time.Time) (time.Duration, bool) { return taiOffset, false },
-	})
+	}
+	if err := pps.Rehearse(clock, cfg); err != nil {
+		return nil, err
+	}
+	controller, err := pps.New(clock, cfg)
+	if err != nil {
+		t.Errorf("the rehearsal missed this, so it would have cost an attachment: %v", err)
+	}
 	if err != nil {
 		return nil, err
 	}

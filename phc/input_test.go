@@ -17,7 +17,7 @@ func withReceiver(d driver, pin uint32, width time.Duration) *nic {
 }
 
 func TestEachDriverGivesTheReferencePulseAcrossAStep(t *testing.T) {
-	for name, pin := range map[string]uint32{"igb": 1, "igc": 1, "ice": 3, "i40e": 1, "mlx5": 0, "stmmac": 0, "unknown": 1} {
+	for name, pin := range map[string]uint32{"igb": 1, "igc": 1, "ice": 3, "i40e": 1, "mlx5": 0, "stmmac": 0, "unknown": 1, "TimeHAT": 1, "E810": 1, "bnxt": 1} {
 		t.Run(name, func(t *testing.T) {
 			s := start(t, withReceiver(steerable[name], pin, 100*time.Millisecond), onePPS, &device.Reference{})
 			for _, delta := range []time.Duration{-1200 * time.Millisecond, 300 * time.Microsecond, time.Hour} {

@@ -21,6 +21,8 @@ type Options struct {
 	Loopback bool
 	// Wait is how long auto waits for a clock that appears only once the link is up.
 	Wait time.Duration
+	// Borrowed is for a test: Close routes every pin as Open found it.
+	Borrowed bool
 }
 
 // Open finds a clock and claims it against any other pulseapp. It changes
@@ -50,11 +52,16 @@ func openHardware(k kernel, o Options) (Clock, error) {
 	if err == nil {
 		err = claim(k.Lock, devicePath(index))
 	}
+	if err == nil {
+		c.describe(index)
+		if o.Borrowed {
+			err = c.noteRouting()
+		}
+	}
 	if err != nil {
 		k.Close()
 		return nil, err
 	}
-	c.describe(index)
 	return c, nil
 }
 

@@ -17,15 +17,22 @@ const (
 	fireMargin = 100 * time.Microsecond
 )
 
+// impossible is a signal that a driver takes only if it does not look at the request.
+var impossible = Output{Period: 1}
+
+// plain reports whether this is the signal that a driver makes if it makes only one.
+func (o Output) plain() bool { return o.Period == time.Second && o.Width == 0 }
+
 func (c *hardware) SetOutput(o Output) (Pin, error) {
 	if err := c.profile.check(c.info.Name, o); err != nil {
 		return Pin{}, err
 	}
-	r, err := c.choose(o.Pin, unix.PTP_PF_PEROUT, &c.input)
+	err := c.choose(o.Pin, &c.output)
 	if err != nil {
 		return Pin{}, err
 	}
-	c.output, c.signal = r, o
+	r := c.output
+	c.signal = o
 	switch {
 	case c.profile.probed:
 		err = c.probe()
@@ -45,6 +52,10 @@ func (c *hardware) probe() error {
 		Index: uint32(c.output.pin.Channel), Flags: unix.PTP_PEROUT_DUTY_CYCLE,
 	})) {
 		return p.refusePhase(name)
+	}
+	if !c.known && !o.plain() && !c.watch.chosen && c.try(impossible) == nil {
+		return unsupportedf("%s: %s accepts even a period of %v, so its accepting this signal proves nothing; use mode pps with a period of 1s and no width, or a watch pin",
+			name, p.name, impossible.Period)
 	}
 	err := c.try(o)
 	switch {
@@ -140,10 +151,11 @@ func (c *hardware) arm() (timebase.PHC, error) {
 		return 0, err
 	}
 	var lowHalf timebase.PHC
-	if c.profile.startFalls {
+	if c.profile.startFalls && !c.profile.toggled(c.signal) {
 		lowHalf = timebase.PHC(c.signal.Period / 2)
 	}
 	first := c.signal.firstEdge(c.earliestStart(now+timebase.PHC(c.profile.lead)) + lowHalf)
+	c.first, c.silent = first, false
 	if c.caps.N_per_out > 0 {
 		if err := c.requestPerout(c.request(c.signal, first-lowHalf)); err != nil {
 			return 0, err
@@ -189,6 +201,8 @@ func (c *hardware) Fire(at timebase.PHC) error {
 }
 
 func (c *hardware) Silence() error {
+	c.identifyModule()
+	c.awaitLow()
 	var errs []error
 	// A stop that is refused counts only where something of ours may be running.
 	note := func(err error, ours bool) {
@@ -209,18 +223,31 @@ func (c *hardware) Silence() error {
 	for i := range int(c.caps.N_pins) {
 		err := c.readPin(i)
 		if err == nil && c.pin.Func == unix.PTP_PF_PEROUT {
-			err = c.stop(int(c.pin.Chan))
+			err = c.stopPin()
 		}
 		note(err, c.output.chosen && i == c.output.pin.Index)
 	}
-	if c.profile.stopHitsInput && c.input.chosen {
-		_, err := c.startInput()
-		note(err, false)
+	for _, r := range [...]*route{&c.input, &c.watch} {
+		if c.profile.stopHitsInput && r.chosen {
+			_, err := c.startInput(r)
+			note(err, false)
+		}
 	}
 	for _, err := range errs {
 		if err != nil {
 			return c.failed("stop its outputs", err)
 		}
 	}
+	c.silent = true
 	return nil
+}
+
+// stopPin stops the output on the pin that was read last. bnxt's firmware may run
+// one on a channel that no request can name: taking the pin away stops that too.
+func (c *hardware) stopPin() error {
+	if int32(c.pin.Chan) < c.caps.N_per_out {
+		return c.stop(int(c.pin.Chan))
+	}
+	c.pin.Func = unix.PTP_PF_NONE
+	return c.kernel.Ioctl(unix.PTP_PIN_SETFUNC, unsafe.Pointer(&c.pin))
 }

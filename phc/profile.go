@@ -24,6 +24,7 @@ type profile struct {
 	// A width can be chosen if maxWidth is set; else it is half the period.
 	minWidth, maxWidth time.Duration
 	needsWidth         bool // the request must give a width, of 1% to 99%
+	ownWidth           bool // the width is not half the period either
 	onTheSecond        bool // the start's nanoseconds are ignored
 	// widthFreesPhase is set if the devices that take a width are those that
 	// honour the start's nanoseconds.
@@ -32,9 +33,13 @@ type profile struct {
 	lead         time.Duration // how far ahead a start must be
 	secondLead   time.Duration // how far the start's second must be ahead of the clock's
 	startFalls   bool          // the start is the beginning of the low half
+	toggles      bool          // but at a period of 1s it is a change of level
 	ppsRequest   bool          // PTP_ENABLE_PPS runs the signal
 	fixedPin     string        // the output of a device that lists none
 	firstChannel int           // outputs below this one cannot be used or stopped
+
+	// barred lists, by function, the pins that the driver refuses for it.
+	barred map[string][]string
 
 	inputSkips    int  // how many pins after the second the default input lies
 	bothEdges     bool // the input stamps falling edges too, whatever it is asked
@@ -88,6 +93,7 @@ var profiles = []profile{
 		name: "ice", drivers: []string{"ice"},
 		can: "a square wave with an even period of 8ns to 8.58s", minPeriod: 8, maxPeriod: 1<<33 - 2,
 		lead: 600 * time.Millisecond, inputSkips: 2, // past SMA1 and U.FL1, which share the output's channel
+		barred:  map[string][]string{functionOutput: {"GNSS", "U.FL2"}, functionInput: {"U.FL1"}},
 		resetBy: byNothing,
 	},
 	{
@@ -110,6 +116,12 @@ var profiles = []profile{
 		can:    "a 1s pulse on the second; with the real-time clock and N-PPS firmware, also other periods, widths and phases",
 		probed: true, minPeriod: 2, maxPeriod: time.Hour, minWidth: 1, maxWidth: time.Second, widthFreesPhase: true,
 		lead: time.Second, eventIsPin: true, resetBy: byNothing,
+	},
+	{
+		// It accepts any request, and makes 1 Hz. Its start must be within 2³² ns.
+		name: "bnxt", drivers: []string{"bnxt clock", "bnxt_en"},
+		can: "a 1s pulse, of the firmware's own width", exactPeriods: []time.Duration{time.Second}, ownWidth: true,
+		lead: time.Second, eventIsPin: true, unknownEdges: true,
 	},
 	{
 		name: "bcm-phy-ptp", drivers: []string{"bcm_phy_ptp"},
@@ -182,7 +194,7 @@ func (p *profile) takesWidth(o Output) bool {
 	case o.Width == 0:
 		return true
 	case p.maxWidth == 0:
-		return o.Width == o.Period/2
+		return o.Width == o.Period/2 && !p.ownWidth
 	case p.needsWidth && o.Width*100 < o.Period:
 		return false
 	}

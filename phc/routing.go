@@ -7,8 +7,6 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
 // route joins a pin to one of the clock's channels.
@@ -17,6 +15,37 @@ type route struct {
 	made     bool // the kernel has it, as far as we know
 	pin      Pin
 	function uint32
+}
+
+func (c *hardware) routes() [3]*route { return [...]*route{&c.output, &c.input, &c.watch} }
+
+// use says what a route is for, in an error.
+func (c *hardware) use(r *route) string {
+	switch r {
+	case &c.output:
+		return "the output"
+	case &c.input:
+		return "the reference input"
+	}
+	return "the watch pin"
+}
+
+// otherInput returns the input that r is not, or nil if r is the output.
+func (c *hardware) otherInput(r *route) *route {
+	switch r {
+	case &c.input:
+		return &c.watch
+	case &c.watch:
+		return &c.input
+	}
+	return nil
+}
+
+func (c *hardware) functionOf(r *route) uint32 {
+	if r == &c.output {
+		return unix.PTP_PF_PEROUT
+	}
+	return unix.PTP_PF_EXTTS
 }
 
 func functionName(function uint32) string {
@@ -75,10 +104,37 @@ func (c *hardware) connect(r *route) (err error) {
 	return err
 }
 
-// candidates returns the pins worth trying for a function, best first. The
+// noteRouting remembers what restoreRouting puts back.
+func (c *hardware) noteRouting() error {
+	for i := range int(c.caps.N_pins) {
+		if err := c.readPin(i); err != nil {
+			return c.failed("list its pins", err)
+		}
+		c.found = append(c.found, c.pin)
+	}
+	return nil
+}
+
+func (c *hardware) restoreRouting() error {
+	var errs []error
+	for i, was := range c.found {
+		if c.readPin(i) == nil && c.pin.Func == was.Func && (c.pin.Chan == was.Chan || was.Func == unix.PTP_PF_NONE) {
+			continue
+		}
+		name := unix.ByteSliceToString(was.Name[:])
+		c.pin = unix.PtpPinDesc{Index: was.Index, Func: was.Func, Chan: was.Chan}
+		err := c.kernel.Ioctl(unix.PTP_PIN_SETFUNC, unsafe.Pointer(&c.pin))
+		errs = append(errs, c.failed("route pin "+name+" as it was", err))
+	}
+	c.found = nil
+	return errors.Join(errs...)
+}
+
+// candidates returns the pins worth trying for a route, best first. The
 // order never depends on what a pin was used for before, or a test could move
 // the pulse to another connector.
-func (c *hardware) candidates(name string, function uint32, other *route) ([]Pin, error) {
+func (c *hardware) candidates(name string, r *route) ([]Pin, error) {
+	function := c.functionOf(r)
 	pins, err := c.Pins()
 	if err != nil {
 		return nil, err
@@ -88,11 +144,17 @@ func (c *hardware) candidates(name string, function uint32, other *route) ([]Pin
 	if function == unix.PTP_PF_EXTTS {
 		role, without, channels = functionInput, "give this node a system reference, or none", int(c.caps.N_ext_ts)
 	}
+	if r == &c.watch {
+		without = "leave out the watch pin"
+	}
+	if other := c.otherInput(r); other != nil && other.chosen && channels == 1 {
+		return nil, unsupportedf("%s: this %s device stamps one input at a time, so not both the reference and the watch pin; leave out the watch pin", c.info.Name, c.info.Driver)
+	}
 	unfit := func(pin Pin) bool {
 		if c.caps.N_pins == 0 {
 			return pin.Function != role
 		}
-		return channels == 0
+		return channels == 0 || slices.Contains(c.profile.barred[role], pin.Name)
 	}
 	if !slices.ContainsFunc(pins, func(pin Pin) bool { return !unfit(pin) }) {
 		return nil, unsupportedf("%s: this %s device has no %s pin; %s", c.info.Name, c.info.Driver, role, without)
@@ -110,9 +172,10 @@ func (c *hardware) candidates(name string, function uint32, other *route) ([]Pin
 		first := (1 + c.profile.inputSkips) % len(pins) // the first pin is the output's default
 		pins = slices.Concat(pins[first:], pins[:first])
 	}
-	pins = slices.DeleteFunc(pins, func(pin Pin) bool { return unfit(pin) || other.chosen && pin.Index == other.pin.Index })
-	if len(pins) == 0 {
-		return nil, unsupportedf("%s: pin %s cannot be both the output and the reference input; give each its own pin, or set the output mode to none", c.info.Name, other.pin.Name)
+	pins = slices.DeleteFunc(pins, unfit)
+	best := pins[0]
+	if pins = slices.DeleteFunc(pins, func(pin Pin) bool { return c.rival(r, pin) != nil }); len(pins) == 0 {
+		return nil, c.refuseSharing(r, best)
 	}
 	return pins, nil
 }
@@ -122,11 +185,13 @@ func (c *hardware) refusePin(name, role string) error {
 }
 
 // choose routes the first pin and channel that the driver accepts.
-func (c *hardware) choose(name string, function uint32, other *route) (route, error) {
-	pins, err := c.candidates(name, function, other)
+func (c *hardware) choose(name string, r *route) error {
+	c.identifyModule()
+	pins, err := c.candidates(name, r)
 	if err != nil {
-		return route{}, err
+		return err
 	}
+	function, other := c.functionOf(r), c.otherInput(r)
 	first, count := 0, int(c.caps.N_ext_ts)
 	if function == unix.PTP_PF_PEROUT {
 		first, count = c.profile.firstChannel, int(c.caps.N_per_out)
@@ -138,54 +203,22 @@ func (c *hardware) choose(name string, function uint32, other *route) (route, er
 			channels = append(channels, channel)
 		}
 		for _, channel := range channels {
-			r := route{chosen: true, function: function, pin: Pin{Index: pin.Index, Name: pin.Name, Function: functionName(function), Channel: channel}}
-			if err := c.connect(&r); !refused(err) {
-				return r, c.failed("route pin "+pin.Name, err)
+			if c.caps.N_pins > 0 && channel >= count {
+				continue // bnxt lists pins on channels that it lacks, and the kernel lets them stay there
+			}
+			if other != nil && other.chosen && other.pin.Channel == channel {
+				continue // the kernel would take the channel from that pin
+			}
+			tried := route{chosen: true, function: function, pin: Pin{Index: pin.Index, Name: pin.Name, Function: functionName(function), Channel: channel}}
+			if err := c.connect(&tried); err == nil {
+				*r = tried
+				return nil
+			} else if !refused(err) {
+				return c.failed("route pin "+pin.Name, err)
 			}
 		}
 	}
-	return route{}, c.refusePin(pins[0].Name, functionName(function))
-}
-
-func (c *hardware) Listen(pin string) (Input, error) {
-	r, err := c.choose(pin, unix.PTP_PF_EXTTS, &c.output)
-	if err != nil {
-		return Input{}, err
-	}
-	c.input = r
-	risingOnly, err := c.startInput()
-	return Input{Pin: r.pin, RisingOnly: risingOnly}, c.failed("stamp edges on pin "+r.pin.Name, err)
-}
-
-func (c *hardware) startInput() (risingOnly bool, err error) {
-	const rising = unix.PTP_ENABLE_FEATURE | unix.PTP_RISING_EDGE
-	if !c.profile.bothEdges {
-		// Only the new request makes the driver promise to leave out falling edges.
-		if err := c.requestExtts(unix.PTP_EXTTS_REQUEST2, rising); !refused(err) {
-			return !c.profile.unknownEdges, err
-		}
-	}
-	return c.profile.risingOnly, c.requestExtts(unix.PTP_EXTTS_REQUEST, rising)
-}
-
-func (c *hardware) requestExtts(request uint, flags uint32) error {
-	return c.kernel.Ioctl(request, unsafe.Pointer(&unix.PtpExttsRequest{Index: uint32(c.input.pin.Channel), Flags: flags}))
-}
-
-func (c *hardware) Event() (timebase.PHC, bool) {
-	index := c.input.pin.Channel
-	if c.profile.eventIsPin {
-		index = c.input.pin.Index
-	}
-	for range eventQueue {
-		if !c.input.chosen || !c.kernel.ReadEvent(&c.event) {
-			break
-		}
-		if int(c.event.Index) == index && c.event.Flags&unix.PTP_EXT_OFFSET == 0 {
-			return timebase.PHC(nanoseconds(c.event.T)), true
-		}
-	}
-	return 0, false
+	return c.refusePin(pins[0].Name, functionName(function))
 }
 
 // harmless drops the errors with which drivers refuse to stop what is not running.

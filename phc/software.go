@@ -32,7 +32,8 @@ type software struct {
 	file    *os.File // nil in memory
 	output  Output
 
-	loopback, listening bool
+	loopback            bool
+	listening, watching bool          // IN serves one or the other
 	heard               timebase.Host // input edges up to here have been handed out
 	loopedBack          timebase.PHC  // the same, with the loopback
 }
@@ -148,6 +149,7 @@ func (c *software) Arm() (first timebase.PHC, err error) {
 		s.Start, s.Period = first, int64(c.output.Period)
 		return s
 	})
+	c.loopedBack = first - 1 // the clock may have been stepped back
 	return first, err
 }
 
@@ -174,19 +176,34 @@ func (c *software) Silence() error {
 }
 
 func (c *software) Listen(pin string) (Input, error) {
+	return c.startInput(pin, &c.listening, c.watching)
+}
+func (c *software) Watch(pin string) (Input, error) {
+	return c.startInput(pin, &c.watching, c.listening)
+}
+
+func (c *software) startInput(pin string, use *bool, taken bool) (Input, error) {
 	if err := fixedPin(pin, softwareInput); err != nil {
 		return Input{}, err
 	}
-	c.listening, c.heard = true, hostclock.Now()
+	if taken {
+		return Input{}, unsupportedf("%s: pin %s cannot be both the reference input and the watch pin; leave out the watch pin", softwareName, softwareInput.Name)
+	}
+	*use, c.heard = true, hostclock.Now()
 	return Input{Pin: softwareInput, RisingOnly: true}, nil
 }
 
-func (c *software) Event() (timebase.PHC, bool) {
-	if !c.listening {
+func (c *software) Event() (timebase.PHC, bool) { return c.event(c.listening) }
+
+// Returned finds a jumper, unless a TestBench has put its own signal on the pin.
+func (c *software) Returned() (timebase.PHC, bool) { return c.event(c.watching) }
+
+func (c *software) event(started bool) (timebase.PHC, bool) {
+	if !started {
 		return 0, false
 	}
 	s, now, err := c.journal.observe()
-	if err == nil && c.loopback {
+	if err == nil && (c.loopback || c.watching && s.Pulse.At == 0) {
 		return c.ownEdge(&s, now)
 	}
 	if err != nil || s.Pulse.At == 0 {
@@ -219,7 +236,7 @@ func (c *software) ownEdge(s *segment, now timebase.Host) (timebase.PHC, bool) {
 }
 
 func (c *software) Close() error {
-	c.listening = false
+	c.listening, c.watching = false, false
 	if c.file == nil {
 		return nil
 	}

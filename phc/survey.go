@@ -1,6 +1,7 @@
 package phc
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -22,6 +23,10 @@ type Survey struct {
 	// output takes CAP_SYS_TIME.
 	Profiled, NeedsSysTime bool
 
+	// Untried is set if only a request to the driver can tell whether it makes the
+	// output, and Toggles if the output's polarity may rest on the level that the pin was left at.
+	Untried, Toggles bool
+
 	Uncertainty time.Duration // of one reading
 	// Claimed is set if a pulseapp holds the clock, and Steered if its frequency
 	// changed while it was watched.
@@ -36,6 +41,7 @@ type Survey struct {
 type Question struct {
 	Output   *Output       // nil for none
 	InputPin *string       // nil for none; empty picks one
+	WatchPin string        // the input that the output comes back on; empty for none
 	Watch    time.Duration // how long to watch for steering
 }
 
@@ -59,6 +65,9 @@ func inspectSoftware(path string, q Question) (Survey, error) {
 	}
 	if q.InputPin != nil {
 		_, s.InputErr = c.Listen(*q.InputPin)
+	}
+	if q.WatchPin != "" && s.InputErr == nil {
+		_, s.InputErr = c.Watch(q.WatchPin)
 	}
 	if path == "" {
 		return s, nil
@@ -112,6 +121,10 @@ func inspectHardware(k kernel, o Options, q Question) (Survey, error) {
 		s.SteerErr = c.refuseSteering()
 	}
 	s.OutputErr, s.InputErr = c.foresee(q)
+	if o := q.Output; o != nil {
+		s.Untried = c.profile.probed && (!o.plain() || o.Phase != 0)
+		s.Toggles = c.profile.toggled(*o) || c.unsureModule && o.Period == time.Second
+	}
 	if before, err := c.Frequency(); err == nil && q.Watch > 0 && !s.Claimed {
 		k.Sleep(q.Watch)
 		after, err := c.Frequency()
@@ -120,20 +133,30 @@ func inspectHardware(k kernel, o Options, q Question) (Survey, error) {
 	return s, nil
 }
 
-// foresee finds the objections that need no request to the driver.
+// foresee finds the objections that need no request to the driver. It gives out
+// the pins in the order in which a node does: named inputs first.
 func (c *hardware) foresee(q Question) (outputErr, inputErr error) {
-	var input route
-	if q.InputPin != nil {
-		var pins []Pin
-		pins, inputErr = c.candidates(*q.InputPin, unix.PTP_PF_EXTTS, &route{})
-		if len(pins) == 1 {
-			input = route{chosen: true, pin: pins[0]}
+	reserve := func(name string, r *route) error {
+		pins, err := c.candidates(name, r)
+		if err == nil {
+			*r = route{chosen: true, function: c.functionOf(r), pin: pins[0]}
+			r.pin.Function = functionName(r.function)
 		}
+		return err
+	}
+	if q.InputPin != nil && *q.InputPin != "" {
+		inputErr = reserve(*q.InputPin, &c.input)
+	}
+	if q.WatchPin != "" {
+		inputErr = cmp.Or(inputErr, reserve(q.WatchPin, &c.watch))
 	}
 	if q.Output != nil {
 		if outputErr = c.profile.check(c.info.Name, *q.Output); outputErr == nil {
-			_, outputErr = c.candidates(q.Output.Pin, unix.PTP_PF_PEROUT, &input)
+			outputErr = reserve(q.Output.Pin, &c.output)
 		}
+	}
+	if q.InputPin != nil && *q.InputPin == "" {
+		inputErr = cmp.Or(inputErr, reserve("", &c.input))
 	}
 	return outputErr, inputErr
 }

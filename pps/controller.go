@@ -27,7 +27,7 @@ type Config struct {
 	TAIOffset func(utc time.Time) (offset time.Duration, unsure bool)
 }
 
-// Controller holds a clock for one goroutine. Only Warnings may be called from others.
+// Controller holds a clock for one goroutine. Only Warnings and Watched may be called from others.
 type Controller struct {
 	clock      phc.Clock
 	oscillator phc.Oscillator
@@ -46,6 +46,7 @@ type Controller struct {
 
 	check    clockCheck
 	input    *input // nil without a reference
+	watch    *watch // nil without a jumper
 	warnings warnings
 }
 
@@ -55,10 +56,10 @@ type Controller struct {
 // that matches phc.ErrUnsupported calls for other settings.
 func New(clock phc.Clock, cfg Config) (*Controller, error) {
 	c := &Controller{clock: clock, oscillator: clock.Oscillator(), info: clock.Info(), config: cfg, era: 1}
-	stages := []func() error{clock.Silence, c.trySteering, c.setOutput, c.setInput}
+	stages := []func() error{clock.Silence, c.trySteering, c.setWatch, c.setOutput, c.setInput}
 	if cfg.Reference != nil && cfg.Reference.Pin != "" {
 		// Else the output might pick the pin that the receiver drives.
-		stages[2], stages[3] = stages[3], stages[2]
+		stages = []func() error{clock.Silence, c.trySteering, c.setInput, c.setWatch, c.setOutput}
 	}
 	for _, stage := range stages {
 		if err := retryTimeouts(stage); err != nil {
@@ -66,6 +67,13 @@ func New(clock phc.Clock, cfg Config) (*Controller, error) {
 		}
 	}
 	return c, nil
+}
+
+// Rehearse finds the objections that New would have, before attaching the link
+// costs the host a reset of its port. It leaves the outputs off.
+func Rehearse(clock phc.Clock, cfg Config) error {
+	_, err := New(clock, cfg)
+	return err
 }
 
 // retryTimeouts repeats a call that times out, as calls to a clock in a PHY now and then do.
@@ -121,6 +129,13 @@ func (c *Controller) setInput() (err error) {
 	return err
 }
 
+func (c *Controller) setWatch() (err error) {
+	if o := c.config.Output; o.Mode == "pps" && o.Watch.Pin != "" {
+		c.watch, err = newWatch(c.clock, o, &c.warnings)
+	}
+	return err
+}
+
 // Do carries out a command, and reports.
 func (c *Controller) Do(command device.Command) device.Report {
 	c.done = command.ID
@@ -151,6 +166,9 @@ func (c *Controller) Poll() device.Report {
 		if c.input != nil {
 			r.Pulse, r.HasPulse = c.input.poll(r.Local, r.PHC)
 		}
+		if c.watch != nil && c.watch.poll(r.Local, r.PHC) {
+			c.disableOutput()
+		}
 	}
 	r.FrequencyPPB, r.Since, r.Era, r.Done = c.frequencyPPB, c.since, c.era, c.done
 	r.Failing, r.Pins = c.steerFailed || c.lastFailed, c.armed
@@ -159,6 +177,18 @@ func (c *Controller) Poll() device.Report {
 
 // Warnings says what is wrong now, one line for each thing.
 func (c *Controller) Warnings() []string { return c.warnings.list() }
+
+// Watched counts the edges that came back right on the watch pin, and says why
+// the output was stopped for good, if it was. Any goroutine may call it.
+func (c *Controller) Watched() (edges uint64, fault string) {
+	if c.watch == nil {
+		return 0, ""
+	}
+	if text := c.warnings.text[aboutFault].Load(); text != nil {
+		fault = *text
+	}
+	return c.watch.edges.Load(), fault
+}
 
 // Close turns the outputs off, which closing the clock would not. The clock stays open.
 func (c *Controller) Close() error {
@@ -190,6 +220,9 @@ func (c *Controller) sample() (phc.Sample, bool) {
 		c.retryFrequency = true
 		if c.input != nil {
 			c.input.listening = false
+		}
+		if c.watch != nil {
+			c.watch.listening = false
 		}
 	}
 	if !c.check.known {
@@ -273,11 +306,16 @@ func (c *Controller) arm() {
 	if _, ok := c.sample(); !ok || c.era != era || c.retryDisable {
 		return
 	}
-	_, err := c.clock.Arm()
+	if c.watch != nil && !c.watch.ready() {
+		return
+	}
+	first, err := c.clock.Arm()
 	c.warnings.report(aboutOutput, err)
 	c.armed, c.lastFailed = err == nil, err != nil
 	if err != nil {
 		c.disableOutput()
+	} else if c.watch != nil {
+		c.watch.expect(c.check.local, first)
 	}
 }
 
@@ -295,5 +333,8 @@ func (c *Controller) disableOutput() {
 	c.warnings.report(aboutDisabling, err)
 	if c.retryDisable = err != nil; err == nil {
 		c.armed = false
+	}
+	if c.watch != nil {
+		c.watch.rest(c.check.local)
 	}
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/timebase"
 )
 
-// train is the edges of some seconds from first on, at the given places in each.
-func train(first time.Duration, seconds int, places ...time.Duration) (edges []time.Duration) {
+// edgesOf is the edges of some seconds from first on, at the given places in each.
+func edgesOf(first time.Duration, seconds int, places ...time.Duration) (edges []time.Duration) {
 	for s := range time.Duration(seconds) {
 		for _, place := range places {
 			edges = append(edges, first+s*time.Second+place)
@@ -37,7 +37,7 @@ func TestFasterSignalIsNeverTakenForThePulse(t *testing.T) {
 		for edge := time.Duration(0); edge < time.Second; edge += time.Second / hertz {
 			rising, both = append(rising, edge), append(both, edge, edge+100*ms/hertz)
 		}
-		if got := slices.Concat(pulsesOf(true, train(0, 20, rising...)), pulsesOf(false, train(0, 20, both...))); len(got) > 0 {
+		if got := slices.Concat(pulsesOf(true, edgesOf(0, 20, rising...)), pulsesOf(false, edgesOf(0, 20, both...))); len(got) > 0 {
 			t.Errorf("%d Hz gave pulses at %v", hertz, got)
 		}
 	}
@@ -45,7 +45,7 @@ func TestFasterSignalIsNeverTakenForThePulse(t *testing.T) {
 
 func TestRingingIsNotASecondPulse(t *testing.T) {
 	const width = 100 * time.Millisecond
-	for risingOnly, edges := range map[bool][]time.Duration{true: train(0, 10, 0, 80), false: train(0, 10, 0, 80, width, width+80)} {
+	for risingOnly, edges := range map[bool][]time.Duration{true: edgesOf(0, 10, 0, 80), false: edgesOf(0, 10, 0, 80, width, width+80)} {
 		pulses := pulsesOf(risingOnly, edges)
 		if len(pulses) < 7 || slices.ContainsFunc(pulses, func(p time.Duration) bool { return p%time.Second != 0 }) {
 			t.Errorf("rising only %v: pulses %v", risingOnly, pulses)
@@ -65,9 +65,9 @@ func TestOnlyLeadingEdgesComeOut(t *testing.T) {
 		if risingOnly {
 			places = places[:1]
 		}
-		edges := train(0, 3, places...)
+		edges := edgesOf(0, 3, places...)
 		lastLost := false
-		for _, edge := range train(3*time.Second, 12, places...) {
+		for _, edge := range edgesOf(3*time.Second, 12, places...) {
 			if lastLost = !lastLost && rapid.Bool().Draw(t, "lost"); !lastLost {
 				edges = append(edges, edge)
 			}
@@ -78,7 +78,7 @@ func TestOnlyLeadingEdgesComeOut(t *testing.T) {
 			slices.Sort(edges)
 		}
 		jumped := 16*time.Second + jump
-		edges = append(edges, train(jumped, 6, places...)...)
+		edges = append(edges, edgesOf(jumped, 6, places...)...)
 
 		pulses := pulsesOf(risingOnly, edges)
 		for _, pulse := range pulses {

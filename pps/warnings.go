@@ -18,6 +18,9 @@ const (
 	aboutOutput
 	aboutEdge
 	aboutInput
+	aboutWatching
+	aboutStrayEdges
+	aboutFault
 	aboutReset
 	aboutOtherProgram
 	topics

@@ -41,6 +41,13 @@ groups:
           summary: "The error bound of {{ $labels.instance }} is over its limit"
           description: Its pins are quiet, and its consumers get no time.
 
+      - alert: PulseappPinStopped
+        expr: pulseapp_watch_fault == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has stopped its pin, whose edges came back wrong"
+          description: Run pulseapp status there for the cause. The pin stays quiet until a restart.
+
       - alert: PulseappNoSpareFault
         expr: pulseapp_spare_faults == 0 and pulseapp_faults > 0
         for: 2m

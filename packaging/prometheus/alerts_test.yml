@@ -72,6 +72,19 @@ tests:
 
   - interval: 30s
     input_series:
+      - {series: 'pulseapp_watch_fault{job="pulseapp",instance="bad"}', values: 1x20}
+      - {series: 'pulseapp_watch_fault{job="pulseapp",instance="good"}', values: 0x20}
+    alert_rule_test:
+      - alertname: PulseappPinStopped
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: pulseapp, instance: bad, severity: critical}
+            exp_annotations:
+              summary: bad has stopped its pin, whose edges came back wrong
+              description: Run pulseapp status there for the cause. The pin stays quiet until a restart.
+
+  - interval: 30s
+    input_series:
       - {series: 'pulseapp_spare_faults{job="pulseapp",instance="bad"}', values: 0x20}
       - {series: 'pulseapp_faults{job="pulseapp",instance="bad"}', values: 1x20}
       - {series: 'pulseapp_spare_faults{job="pulseapp",instance="good"}', values: 0x20}

@@ -74,6 +74,8 @@ func TestEachFaultIsFoundWithItsRemedy(t *testing.T) {
 		{"clock", Warning, "drift_ppm", func(f *facts) { f.survey.MaxAdjustPPB = 1e5 }},
 		{"driver", Warning, "oscilloscope", func(f *facts) { f.survey.Profiled = false }},
 		{"pins", Problem, "choose SDP0", func(f *facts) { f.survey.InputErr = errors.New("no pin; choose SDP0") }},
+		{"pins", Warning, "selftest", func(f *facts) { f.survey.Untried = true }},
+		{"pins", Warning, "watch_pin", func(f *facts) { f.survey.Toggles = true }},
 		{"steering", Problem, "pulseapp status", func(f *facts) { f.survey.Claimed = true }},
 		{"steering", Problem, "phc2sys", func(f *facts) { f.survey.Steered = true }},
 		{"steering", Warning, "free_running", func(f *facts) { f.holders = []string{"ptp4l"} }},

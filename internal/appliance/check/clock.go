@@ -35,7 +35,7 @@ func lookAtClock(r *Report, f *facts) {
 		r.good("driver", "%s makes %s", s.Driver, s.Signals)
 	} else {
 		r.add("driver", Warning, s.Driver+" has no profile: its output is tried at start, but its polarity and phase are taken on trust",
-			"look at pulseapp pins drive on an oscilloscope, beside a known pulse, before wiring it to equipment")
+			"run pulseapp selftest with a jumper, or look at pulseapp pins drive on an oscilloscope, beside a known pulse, before wiring it to equipment")
 	}
 }
 
@@ -59,11 +59,23 @@ func lookAtPins(r *Report, f *facts) {
 	text := cmp.Or(strings.Join(names, ", "), "none") + "; output mode " + f.cfg.Output.Mode
 	if f.cfg.Output.Mode != "none" {
 		text += " on " + cmp.Or(f.cfg.Output.Pin, "the first that can")
+		if pin := f.cfg.Output.Watch.Pin; pin != "" {
+			text += ", watched on " + pin
+		}
 	}
 	if f.self.Reference == "gnss" {
 		text += "; reference on " + cmp.Or(f.cfg.Reference.Pin, "the next that can")
 	}
-	r.good("pins", "%s", text)
+	switch {
+	case s.Untried:
+		r.add("pins", Warning, text+": only a request to the driver shows whether it makes this signal, and a node does not start if not",
+			"pulseapp selftest makes that request")
+	case s.Toggles && f.cfg.Output.Watch.Pin == "":
+		r.add("pins", Warning, text+": this igc module is not the kernel's, and the TimeHAT's toggles the pin, so a pin left high inverts the pulse",
+			"wire the output back to an input, and set output.watch_pin")
+	default:
+		r.good("pins", "%s", text)
+	}
 }
 
 func lookAtRivals(r *Report, f *facts) {

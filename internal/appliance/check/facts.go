@@ -89,6 +89,9 @@ func (f *facts) readClock(starting bool) {
 	if f.self.Reference == "gnss" || f.cluster == nil && f.cfg.Reference.Pin != "" {
 		question.InputPin = &f.cfg.Reference.Pin
 	}
+	if question.Output != nil {
+		question.WatchPin = f.cfg.Output.Watch.Pin
+	}
 	options := phc.Options{Clock: f.cfg.Clock, Interface: f.cfg.Interface, File: f.cfg.ClockFile}
 	if starting {
 		options.Wait, question.Watch = clockWait, 0

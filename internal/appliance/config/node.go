@@ -56,6 +56,10 @@ type outputTable struct {
 	CableDelay textfile.Duration `toml:"cable_delay"`
 	Lead       textfile.Duration `toml:"lead"`
 	Limit      textfile.Duration `toml:"limit"`
+	// A file without a watch stays readable by a release that knows none.
+	WatchPin   pinText           `toml:"watch_pin,omitempty"`
+	WatchDelay textfile.Duration `toml:"watch_delay,omitempty"`
+	WatchLimit textfile.Duration `toml:"watch_limit,omitempty"`
 }
 
 type referenceTable struct {
@@ -150,6 +154,7 @@ func (n Node) file() nodeFile {
 		Output: outputTable{
 			Mode: word(o.Mode), Pin: pinText(o.Pin), Period: d(o.Period), Width: d(o.Width),
 			Phase: d(o.Phase), CableDelay: d(o.CableDelay), Lead: d(o.Lead), Limit: d(o.Limit),
+			WatchPin: pinText(o.Watch.Pin), WatchDelay: d(o.Watch.Delay), WatchLimit: d(o.Watch.Limit),
 		},
 		Reference: referenceTable{pinText(n.Reference.Pin), d(n.Reference.CableDelay)},
 	}
@@ -166,6 +171,7 @@ func (f nodeFile) node() Node {
 		Output: device.Output{
 			Mode: o.Mode.lower(), Pin: string(o.Pin), Period: d(o.Period), Width: d(o.Width),
 			Phase: d(o.Phase), CableDelay: d(o.CableDelay), Lead: d(o.Lead), Limit: d(o.Limit),
+			Watch: device.Watch{Pin: string(o.WatchPin), Delay: d(o.WatchDelay), Limit: d(o.WatchLimit)},
 		},
 		Reference: device.Reference{Pin: string(f.Reference.Pin), CableDelay: d(f.Reference.CableDelay)},
 	}

@@ -108,5 +108,21 @@ func checkOutput(o device.Output) error {
 	case o.Limit < 0:
 		return fmt.Errorf("output.limit is %v; it cannot be negative", o.Limit)
 	}
-	return checkCable("output.cable_delay", o.CableDelay)
+	return cmp.Or(checkCable("output.cable_delay", o.CableDelay), checkWatch(o))
+}
+
+func checkWatch(o device.Output) error {
+	// The kernel keeps 128 stamps, which at this period last a node through six seconds of neglect.
+	const shortestPeriod, widestLimit = 100 * time.Millisecond, 10 * time.Millisecond
+	switch w := o.Watch; {
+	case w.Limit < 0 || w.Limit > widestLimit:
+		return fmt.Errorf("output.watch_limit is %v; choose 0s to %v", w.Limit, widestLimit)
+	case w.Pin == "" && (w.Delay != 0 || w.Limit != 0):
+		return errors.New("output.watch_delay and output.watch_limit do nothing without output.watch_pin; name the pin, or leave them out")
+	case w.Pin != "" && o.Mode == "beat":
+		return errors.New("output.watch_pin needs a periodic signal, and output.mode is beat; leave out the watch pin")
+	case w.Pin != "" && o.Mode == "pps" && o.Period < shortestPeriod:
+		return fmt.Errorf("output.period is %v, too fast to be watched; choose %v or more, or leave out the watch pin", o.Period, shortestPeriod)
+	}
+	return checkCable("output.watch_delay", o.Watch.Delay)
 }

@@ -115,7 +115,7 @@ func Run(ctx context.Context, cfg config.Node, hooks Hooks, logTo io.Writer) (er
 }
 
 // openDevices follows the safe order. Attaching resets some NICs, clock and pins
-// included, so the clock is only claimed before it, and first touched after it.
+// included, so the clock is only tried before it, and set up after it.
 func (n *node) openDevices() (closeAll func() error, err error) {
 	var opened []io.Closer
 	closeAll = func() (err error) {
@@ -129,6 +129,16 @@ func (n *node) openDevices() (closeAll func() error, err error) {
 		return closeAll, err
 	}
 	opened = append(opened, n.clock)
+	pins := pps.Config{Output: cfg.Output, TAIOffset: func(utc time.Time) (time.Duration, bool) {
+		table := n.table.Load()
+		return table.Offset(utc), table.Near(utc)
+	}}
+	if n.Self().Reference == "gnss" {
+		pins.Reference = &cfg.Reference
+	}
+	if err := pps.Rehearse(n.clock, pins); err != nil {
+		return closeAll, err
+	}
 
 	opts := n.LinkOptions(cfg)
 	opts.PHCIndex, opts.Wake = n.clock.Info().Index, n.loop.Wake()
@@ -137,13 +147,6 @@ func (n *node) openDevices() (closeAll func() error, err error) {
 	}
 	opened = append(opened, n.link)
 
-	pins := pps.Config{Output: cfg.Output, TAIOffset: func(utc time.Time) (time.Duration, bool) {
-		table := n.table.Load()
-		return table.Offset(utc), table.Near(utc)
-	}}
-	if n.Self().Reference == "gnss" {
-		pins.Reference = &cfg.Reference
-	}
 	if n.controller, err = pps.New(n.clock, pins); err != nil {
 		return closeAll, err
 	}

@@ -39,6 +39,10 @@ func (n *node) status() status.Node {
 		Reference: n.reference(clock), Dropped: dropped(snapshot.Drops, counts),
 		Warnings: []string{}, Peers: []status.Peer{}, Reading: reading(&snapshot, n.clock.Oscillator()),
 	}
+	if o := n.cfg.Output; o.Mode == "pps" && o.Watch.Pin != "" {
+		s.Watch = &status.Watch{Pin: o.Watch.Pin}
+		s.Watch.Edges, s.Watch.Fault = n.controller.Watched()
+	}
 	if snapshot.Host == 0 {
 		s.AgeNS = s.UptimeNS
 	}

@@ -46,6 +46,10 @@ func collectNode(out series, n status.Node) {
 func collectTime(out series, n status.Node) {
 	out.state("state", "1 for the state that this node is in.", n.State)
 	out.flag("pins_active", "Whether the output pin carries edges.", n.Pins)
+	if w := n.Watch; w != nil {
+		out.counter("watched_edges", "Edges that came back in their place on the watch pin; absent without one.", w.Edges)
+		out.flag("watch_fault", "Whether the watch pin has stopped the output; absent without one.", w.Fault != "")
+	}
 	if n.State != "acquiring" {
 		out.seconds("error_bound", "The most that this clock can be from another correct node's; absent while acquiring.", n.BoundNS)
 	}

@@ -36,6 +36,7 @@ func example() status.Node {
 		Interface: "eth2", Transport: "xdp", TransportMode: "native", Timestamps: "software", TimestampSource: "kernel",
 		Clock: "software", Output: "pps", Pins: true, Beats: 120, InStep: true, BoundNS: 1500, LimitNS: 1e6, FrequencyPPB: -12_300,
 		Reference: status.Reference{Holders: 1, Usable: 1, Following: true, Trusted: true, Kind: "gnss", OffsetNS: -12},
+		Watch:     &status.Watch{Pin: "IN", Edges: 88},
 		Dropped:   map[string]uint64{"replayed": 4}, Warnings: []string{"<b>a warning</b>"},
 		Peers: []status.Peer{peer("b", -35), peer("c", 60), liar, {Name: "e", State: "unknown"}},
 	}

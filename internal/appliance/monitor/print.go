@@ -26,7 +26,7 @@ func Print(w io.Writer, n status.Node) error {
 	}
 	row("node", fmt.Sprintf("%s (pulseapp %s, up %v)", n.Node, n.Version, time.Duration(n.UptimeNS).Round(time.Second)))
 	row("state", describeState(n))
-	row("output", n.Output+choose(n.Pins, ", pins active", ", pins quiet"))
+	row("output", n.Output+choose(n.Pins, ", pins active", ", pins quiet")+describeWatch(n.Watch))
 	row("beat", fmt.Sprintf("%s, beats: %d (%s, d = %v)", choose(n.InStep, "in step", "not in step"), n.Beats, n.Consensus, time.Duration(n.MaxDelayNS)))
 	row("cluster", describeCluster(n))
 	row("clock", fmt.Sprintf("%s, offset %s, frequency %+.3f ppm, steps: %d", n.Clock, signedSpan(n.OffsetNS), n.FrequencyPPB/1000, n.Steps))
@@ -58,6 +58,13 @@ func describeState(n status.Node) string {
 		return text
 	}
 	return fmt.Sprintf("%s, error bound %s (limit %s)", text, span(n.BoundNS), span(n.LimitNS))
+}
+
+func describeWatch(w *status.Watch) string {
+	if w == nil {
+		return ""
+	}
+	return fmt.Sprintf(", %s on %s, edges in place: %d", choose(w.Fault == "", "watched", "stopped by its watch"), w.Pin, w.Edges)
 }
 
 func describeCluster(n status.Node) string {

@@ -30,6 +30,8 @@ type Node struct {
 	Clock            string `json:"clock"`
 	Output           string `json:"output"`
 	Pins             bool   `json:"pins"`
+	// Watch is absent without a watch pin.
+	Watch *Watch `json:"watch,omitempty"`
 
 	Beats  uint64 `json:"beats"`
 	InStep bool   `json:"in_step"`
@@ -50,6 +52,14 @@ type Node struct {
 	Peers    []Peer            `json:"peers"`
 
 	Reading Reading `json:"-"`
+}
+
+// Watch is what came back on the input that the output is wired to.
+type Watch struct {
+	Pin   string `json:"pin"`
+	Edges uint64 `json:"edges"` // that were in their place
+	// Fault says why the output is stopped until a restart. It is empty while it is not.
+	Fault string `json:"fault"`
 }
 
 // Reading relates the agreed time to the host's raw clock, for consumers.
