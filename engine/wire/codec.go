@@ -74,7 +74,7 @@ func (c *codec) seal(from frame.MAC, to *Peer, e *envelope, ptpShape bool) []byt
 	if ptpShape {
 		padded += size % 2 // a TLV's length is even
 		c.sequence++
-		putPTP(b, from, c.sequence, padded)
+		frame.PutPTP(b, from, c.sequence, padded)
 		start += frame.PTPSize
 		b[start+padded-1] = 0
 	}

@@ -151,13 +151,24 @@ func TestAWrongKeyIsCountedAgainstItsAddress(t *testing.T) {
 	}
 }
 
-// Nodes of different releases share a segment during an upgrade, so these bytes must not change.
+// Nodes of different releases share a segment during an upgrade, so these bytes must not
+// change. The first release sent a Sync, and opens both: it authenticates the PTP header unread.
 func TestVersion1FramesKeepTheirBytes(t *testing.T) {
-	const want = "02000000000102000000000088f70002008c7b000600000000000000000000000000020000fffe00000000010001007f000000000000000000002004005c504c53010100005cb6778891c5b9b328000000000000000001020304050607080000000000000002718f3f52aaac7472e56bc49129fe5c460ab8e5353f12681a8df35ec02b355f46a3f3c370146a01cad2410f34cc0eb0690e22ea6f"
-	cfg := testConfig(t, 0)
+	const (
+		asSync         = "02000000000102000000000088f70002008c7b000600000000000000000000000000020000fffe00000000010001007f000000000000000000002004005c504c53010100005cb6778891c5b9b328000000000000000001020304050607080000000000000002718f3f52aaac7472e56bc49129fe5c460ab8e5353f12681a8df35ec02b355f46a3f3c370146a01cad2410f34cc0eb0690e22ea6f"
+		asDelayRequest = "02000000000102000000000088f70102008c7b000400000000000000000000000000020000fffe00000000010001017f000000000000000000002004005c504c53010100005cb6778891c5b9b328000000000000000001020304050607080000000000000002718f3f52aaac7472e56bc49129fe5c460ab8e5353f12681a8df35ec02b355f46a3f3c370e05e122bb3e416a07cb6c6481b1b55b2"
+	)
+	from, to := testConfig(t, 0), testConfig(t, 1)
 	e := envelope{lane: frame.Timed, boot: 0x0102030405060708, sent: 2, echoBoot: 3, echo: 4, held: 5, digest: 6, body: []byte("hi")}
-	if got := hex.EncodeToString(new(codec).seal(cfg.Peers[0].MAC, &cfg.Peers[1], &e, true)); got != want {
+	if got := hex.EncodeToString(new(codec).seal(from.Peers[0].MAC, &from.Peers[1], &e, true)); got != asDelayRequest {
 		t.Errorf("got %s", got)
+	}
+	for _, text := range []string{asSync, asDelayRequest} {
+		var got envelope
+		b, _ := hex.DecodeString(text)
+		if start, _, ok := locate(b); !ok || !new(codec).open(b, start, &to.Peers[0], &got) || !reflect.DeepEqual(got, e) {
+			t.Errorf("%s opens as %+v", text, got)
+		}
 	}
 }
 

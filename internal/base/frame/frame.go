@@ -12,8 +12,8 @@ const (
 // removes any VLAN tag.
 const (
 	EthernetSize = 14
-	// PTPSize is what precedes our header in a PTP-shaped frame: a two-step
-	// Sync message (34 + 10 bytes) and the type and length of one TLV.
+	// PTPSize is what precedes our header in a PTP-shaped frame: a Delay_Req
+	// message (34 + 10 bytes) and the type and length of one TLV.
 	PTPSize = 48
 	MaxSize = EthernetSize + 1500
 )
