@@ -7,6 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+const bondedClock = 1 // HWTSTAMP_FLAG_BONDED_PHC_INDEX
+
 // suffices reports whether a NIC so set stamps our timed frames.
 func (s *stamper) suffices(c unix.HwTstampConfig) bool {
 	switch c.Rx_filter {
@@ -43,6 +45,10 @@ func widerFilters(current int32) []int32 {
 func (s *stamper) widen() (unix.HwTstampConfig, error) {
 	// A driver that cannot tell its setting is taken to have none.
 	config, _ := s.system.stamping()
+	// A bond says by this flag that its clock may change, and takes no setting without it.
+	if s.bonded = s.bonded || config.Flags&bondedClock != 0; s.bonded {
+		config.Flags |= bondedClock
+	}
 	if s.suffices(config) {
 		return config, nil
 	}

@@ -27,7 +27,12 @@ type nic struct {
 	history []unix.HwTstampConfig // what the link set
 	asked   map[int]int           // SO_TIMESTAMPING, by socket
 
+	carrierAt int64 // until then, nothing leaves
+	clock     int   // the /dev/ptpN that stamps
+	bond      bool
+
 	deaf, mute bool // it stamps nothing that it receives, or sends
+	parses     bool // whatever its filter, it stamps only PTP on the way out
 	// It has one slot for transmit stamps. lateness says when a frame's stamp comes; negative is never.
 	lateness  func(mark byte) time.Duration
 	busyUntil int64
@@ -44,7 +49,7 @@ type arrival struct {
 
 func newNIC(filters ...int32) *nic {
 	return &nic{
-		time: 1e9, filters: filters, asked: map[int]int{}, left: map[byte]int64{}, queued: map[int][]arrival{},
+		time: 1e9, clock: 3, filters: filters, asked: map[int]int{}, left: map[byte]int64{}, queued: map[int][]arrival{},
 		lateness: func(byte) time.Duration { return 50 * time.Microsecond },
 	}
 }
@@ -72,22 +77,26 @@ func (n *nic) recognises(f []byte) bool {
 	case unix.HWTSTAMP_FILTER_ALL:
 		return true
 	case unix.HWTSTAMP_FILTER_PTP_V2_EVENT, unix.HWTSTAMP_FILTER_PTP_V2_L2_EVENT:
-		return f[12] == 0x88 && f[13] == 0xF7 && f[14]&0x0F < 4 && f[15] == 0x02
+		return isPTP(f)
 	default:
 		return false
 	}
 }
 
+func isPTP(f []byte) bool { return f[12] == 0x88 && f[13] == 0xF7 && f[14]&0x0F < 4 && f[15] == 0x02 }
+
 func (n *nic) asks(fd, flags int) bool { return n.asked[fd]&flags == flags }
 
 func (n *nic) send(fd int, messages []message) (int, unix.Errno) {
 	for _, m := range messages {
-		n.time += 1000
+		if n.time += 1000; n.time < n.carrierAt {
+			continue
+		}
 		f := slices.Clone(unsafe.Slice(m.header.Iov.Base, m.header.Iov.Len))
 		mark := f[len(f)-1]
 		n.left[mark] = n.time + phcEpoch
 		inHardware := n.asks(fd, unix.SOF_TIMESTAMPING_TX_HARDWARE|unix.SOF_TIMESTAMPING_RAW_HARDWARE) &&
-			n.config.Tx_type == unix.HWTSTAMP_TX_ON && n.recognises(f) && n.time >= n.busyUntil
+			n.config.Tx_type == unix.HWTSTAMP_TX_ON && n.recognises(f) && (!n.parses || isPTP(f)) && n.time >= n.busyUntil
 		if n.asks(fd, unix.SOF_TIMESTAMPING_TX_SOFTWARE|unix.SOF_TIMESTAMPING_SOFTWARE) &&
 			(!inHardware || n.asks(fd, unix.SOF_TIMESTAMPING_OPT_TX_SWHW)) {
 			n.queued[fd] = append(n.queued[fd], arrival{n.time, f, stamps{software: n.time + realEpoch}})
@@ -146,11 +155,28 @@ func controlMessage(s stamps) []byte {
 	return unsafe.Slice((*byte)(unsafe.Pointer(&m)), unsafe.Sizeof(m))
 }
 
-func (n *nic) askStamps(fd, flags int) error          { n.asked[fd] = flags; return nil }
-func (n *nic) flags() (uint16, error)                 { return unix.IFF_UP | unix.IFF_RUNNING, nil }
-func (n *nic) stamping() (unix.HwTstampConfig, error) { return n.config, nil }
+func (n *nic) askStamps(fd, flags int) error { n.asked[fd] = flags; return nil }
+func (n *nic) clockIndex() int               { return n.clock }
+
+func (n *nic) flags() (uint16, error) {
+	if n.time < n.carrierAt {
+		return unix.IFF_UP, nil
+	}
+	return unix.IFF_UP | unix.IFF_RUNNING, nil
+}
+
+func (n *nic) stamping() (unix.HwTstampConfig, error) {
+	config := n.config
+	if n.bond {
+		config.Flags |= bondedClock
+	}
+	return config, nil
+}
 
 func (n *nic) setStamping(config unix.HwTstampConfig) (unix.HwTstampConfig, error) {
+	if n.bond && config.Flags&bondedClock == 0 {
+		return config, unix.EOPNOTSUPP
+	}
 	if !slices.Contains(n.filters, config.Rx_filter) {
 		return config, unix.ERANGE
 	}
@@ -200,12 +226,12 @@ func (r *ring) Receive() (f []byte) {
 	return f
 }
 
-// program is the ring's XDP program.
-type program struct{ *ring }
+// ringProgram is the ring's XDP program.
+type ringProgram struct{ *ring }
 
-func (p program) PassTimed(pass bool) error { p.passTimed = pass; return nil }
-func (program) Drops() (bpf.Drops, error)   { return bpf.Drops{}, nil }
-func (program) Close() error                { return nil }
+func (p ringProgram) PassTimed(pass bool) error { p.passTimed = pass; return nil }
+func (ringProgram) Drops() (bpf.Drops, error)   { return bpf.Drops{}, nil }
+func (ringProgram) Close() error                { return nil }
 
 // openFake is the part of Open that follows the attachment. The ring may be nil.
 func openFake(t *testing.T, n *nic, r *ring, change func(*Options)) (*port, error) {
@@ -219,7 +245,7 @@ func openFake(t *testing.T, n *nic, r *ring, change func(*Options)) (*port, erro
 	p.warmUps = 2
 	p.stamper.system, p.stamper.unused, p.stamper.softwareRx = n, whyNoHardware(options, offer), timebase.Kernel
 	if r != nil {
-		p.queues, p.filter, p.stamper.filter, p.stamper.rxRing = []queue{r}, program{r}, program{r}, true
+		p.queues, p.filter, p.stamper.filter, p.stamper.rxRing = []queue{r}, ringProgram{r}, ringProgram{r}, true
 	}
 	p.start()
 	t.Cleanup(func() {

@@ -1,6 +1,7 @@
 package xdp
 
 import (
+	"cmp"
 	"strings"
 	"testing"
 
@@ -54,7 +55,7 @@ func TestASecondLinkIsRefusedUntilTheFirstIsClosed(t *testing.T) {
 	if _, err := tryOn(t, host, optionsOf(0, 2), native); err == nil || !strings.Contains(err.Error(), "another XDP program") {
 		t.Errorf("got %v", err)
 	}
-	auto := variant{transport: "auto"}
+	auto := variant{transport: "auto", way: generic.way}
 	if info := openOn(t, host, optionsOf(0, 2), auto).Info(); info.Transport != "packet" || !strings.Contains(info.Mode, "another XDP program") {
 		t.Errorf("auto chose %+v", info)
 	}
@@ -67,6 +68,30 @@ func TestASecondLinkIsRefusedUntilTheFirstIsClosed(t *testing.T) {
 	openOn(t, host, optionsOf(0, 2), generic) // while the kernel still holds the queue
 }
 
+func TestARehearsalForeseesWhatOpenMeets(t *testing.T) {
+	host := newHosts(t, 1, 2)[0]
+	for _, keep := range [][]int{nil, gated.keep, {unix.CAP_NET_RAW, unix.CAP_BPF}} {
+		options, v := optionsOf(0, 2), generic
+		options.Transport, v.keep = v.transport, keep
+		foreseen := host.Do(func() error {
+			restore, _ := keepOnly(keep)
+			defer restore()
+			offer, err := Probe(options.Interface)
+			return cmp.Or(err, Rehearse(options, offer))
+		})
+		if attached, err := host.HasXDP(); attached || err != nil {
+			t.Errorf("attached by a rehearsal: %v, %v", attached, err)
+		}
+		p, met := tryOn(t, host, options, v)
+		if met == nil {
+			p.Close()
+		}
+		if (met == nil) != (keep == nil) || (met == nil) != (foreseen == nil) || met != nil && !strings.Contains(met.Error(), foreseen.Error()) {
+			t.Errorf("with the capabilities %v: foresaw %v, and met %v", keep, foreseen, met)
+		}
+	}
+}
+
 func TestProbeDescribesAVeth(t *testing.T) {
 	var offer Offer
 	err := newHosts(t, 1, 3)[0].Do(func() (err error) {
@@ -76,6 +101,7 @@ func TestProbeDescribesAVeth(t *testing.T) {
 	want := Offer{
 		Driver: "veth", MAC: macOf(0), MTU: 1500, Up: true, Carrier: offer.Carrier, Queues: 3, PHCIndex: -1,
 		KernelSendStamps: true, XDPKnown: offer.XDPKnown, Native: offer.XDPKnown, index: offer.index,
+		version: "1.0", mayLock: true,
 	}
 	if err != nil || offer != want {
 		t.Errorf("got %+v, %v; want %+v", offer, err, want)
@@ -97,7 +123,8 @@ func TestAZeroFromTheKernelIsNotPHCTime(t *testing.T) {
 		if err != nil || !offer.XDPKnown {
 			return err
 		}
-		return b.attachXDP(offer, native.way)
+		b.start()
+		return b.attachXDP(loader{}, offer, native.way, true)
 	})
 	if err == nil && b.filter == nil {
 		t.Skip("the receive-stamp function needs Linux 6.3")
@@ -105,7 +132,6 @@ func TestAZeroFromTheKernelIsNotPHCTime(t *testing.T) {
 	if err != nil || !b.stamper.rxRing {
 		t.Fatal("the device-bound program is not attached:", err)
 	}
-	b.start()
 	b.stamper.route.Store(uint32(byNIC))
 	a.Send(frameOf(0, 1, frame.Timed, true, 1), 1)
 	if _, stamp := receive(t, b); stamp.Source != timebase.XDP || stamp.PHC != 0 || b.stamper.rx.stamped.Load() != 0 {

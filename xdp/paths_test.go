@@ -19,10 +19,10 @@ func TestPaths(t *testing.T) {
 	variants := []variant{
 		{name: "xdp native, XDP stamp", transport: "xdp", way: path{native: true, softwareRx: timebase.XDP, warmUps: 3}},
 		{name: "xdp native, kernel stamp", transport: "xdp", way: path{native: true, softwareRx: timebase.Kernel, warmUps: 3}},
-		{name: "xdp generic, 0 warm-ups", transport: "xdp"},
-		{name: "xdp generic, 2 warm-ups", transport: "xdp", way: path{warmUps: 2}},
-		{name: "xdp generic, 3 warm-ups", transport: "xdp", way: path{warmUps: 3}},
-		{name: "xdp generic, 5 warm-ups", transport: "xdp", way: path{warmUps: 5}},
+		{name: "xdp generic, 0 warm-ups", transport: "xdp", way: path{generic: true}},
+		{name: "xdp generic, 2 warm-ups", transport: "xdp", way: path{generic: true, warmUps: 2}},
+		{name: "xdp generic, 3 warm-ups", transport: "xdp", way: path{generic: true, warmUps: 3}},
+		{name: "xdp generic, 5 warm-ups", transport: "xdp", way: path{generic: true, warmUps: 5}},
 		{name: "packet, 3 warm-ups", transport: "packet", way: path{warmUps: 3}},
 	}
 	for _, v := range variants {

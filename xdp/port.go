@@ -12,7 +12,9 @@ import (
 
 // queue is an AF_XDP socket, as package xsk makes them.
 type queue interface {
+	Bind() error
 	FD() int
+	ZeroCopy() bool
 	CanStamp() bool
 	Receive() []byte
 	Release()
@@ -70,15 +72,12 @@ type port struct {
 	overflow   uint64 // of the socket, whose counter each reading resets
 }
 
-// start makes a port whose sockets are open ready for use.
+// start makes a port whose AF_PACKET sockets are open ready for use.
 func (p *port) start() {
 	p.polled = []unix.PollFd{
 		polledWake:   {Fd: int32(p.options.Wake), Events: unix.POLLIN},
 		polledFrames: {Fd: int32(p.frames), Events: unix.POLLIN},
 		polledTimed:  {Fd: int32(p.timed)}, // a stamp is an error, which needs no asking
-	}
-	for _, q := range p.queues {
-		p.polled = append(p.polled, unix.PollFd{Fd: int32(q.FD()), Events: unix.POLLIN})
 	}
 	p.in = newBatch(8)
 	p.stamps.items = make([]sentStamp, 2*max(maxHeld, len(p.options.Peers)))

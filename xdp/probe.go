@@ -12,9 +12,11 @@ import (
 
 	"github.com/pulseapp/pulseapp/internal/base/ethtool"
 	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/internal/base/privilege"
 )
 
-// Offer is what an interface and its driver say that they can do.
+// Offer is what an interface and its driver say that they can do. Choose says how
+// much of that a link takes.
 type Offer struct {
 	Driver      string
 	MAC         frame.MAC
@@ -39,6 +41,13 @@ type Offer struct {
 	KernelSendStamps bool
 
 	index int
+	// version is the driver's: the kernel's release, unless it was built apart.
+	version string
+	// largestRing is the most receive descriptors that `ethtool -G` can give a queue, or 0 if unknown.
+	largestRing int
+	lro         bool // large receive offload is on
+	// mayLock is set if this process can lock any amount of memory.
+	mayLock bool
 }
 
 // Probe asks about an interface. It changes nothing, and needs no privilege.
@@ -65,12 +74,13 @@ func Probe(name string) (Offer, error) {
 	}
 	defer unix.Close(fd)
 	if driver, err := unix.IoctlGetEthtoolDrvinfo(fd, attrs.Name); err == nil {
-		offer.Driver = unix.ByteSliceToString(driver.Driver[:])
+		offer.Driver, offer.version = unix.ByteSliceToString(driver.Driver[:]), unix.ByteSliceToString(driver.Version[:])
 	}
 	if stamping, err := unix.IoctlGetEthtoolTsInfo(fd, attrs.Name); err == nil {
 		offer.readStamping(stamping)
 	}
 	offer.Queues = receiveQueues(fd, attrs.Name)
+	offer.largestRing, offer.lro, offer.mayLock = largestRing(fd, attrs.Name), hasLRO(fd, attrs.Name), mayLockMemory()
 	offer.readXDPFeatures()
 	return offer, nil
 }
@@ -96,6 +106,30 @@ func receiveQueues(fd int, name string) int {
 	}{command: unix.ETHTOOL_GCHANNELS}
 	_ = ethtool.Ioctl(fd, name, &channels)
 	return max(int(channels.rx+channels.combined), 1)
+}
+
+func largestRing(fd int, name string) int {
+	rings := struct {
+		command, largestRx uint32
+		_                  [7]uint32 // the other maxima, and the present sizes
+	}{command: unix.ETHTOOL_GRINGPARAM}
+	_ = ethtool.Ioctl(fd, name, &rings)
+	return int(rings.largestRx)
+}
+
+func hasLRO(fd int, name string) bool {
+	const lro = 1 << 15 // ETH_FLAG_LRO
+	flags := ethtoolValue{command: unix.ETHTOOL_GFLAGS}
+	return ethtool.Ioctl(fd, name, &flags) == nil && flags.value&lro != 0
+}
+
+// ethtoolValue is struct ethtool_value.
+type ethtoolValue struct{ command, value uint32 }
+
+func mayLockMemory() bool {
+	var limit unix.Rlimit
+	return unix.Getrlimit(unix.RLIMIT_MEMLOCK, &limit) == nil && limit.Cur == unix.RLIM_INFINITY ||
+		privilege.Has(unix.CAP_IPC_LOCK) && !privilege.Confined()
 }
 
 // readXDPFeatures asks the netlink family "netdev", whose numbers are those of

@@ -40,11 +40,11 @@ func prefixOf(f []byte) []byte {
 
 func laneOf(prefix []byte) frame.Lane { return frame.Lane(prefix[frame.OffLane]) }
 
-// isSync reports whether an untagged frame of ours is one that a NIC which
-// stamps only PTP events must stamp.
-func isSync(f []byte) bool {
+// isEvent reports whether an untagged frame of ours is one that a NIC which
+// stamps only PTP events must stamp. The first release sends a Sync.
+func isEvent(f []byte) bool {
 	return binary.BigEndian.Uint16(f[offType:]) == frame.EtherTypePTP &&
-		f[frame.EthernetSize]&0x0F == 0 && f[frame.EthernetSize+1] == 2
+		f[frame.EthernetSize]&0x0F <= frame.PTPDelayRequest && f[frame.EthernetSize+1] == frame.PTPVersion
 }
 
 // tagInto copies f to buffer, with a tag unless vlan is 0, and returns the size.
@@ -77,19 +77,19 @@ func warmUpFor(timed, prefix []byte) (f [minSize]byte) {
 	return f
 }
 
-// trialFrame is a Sync message that every stamping NIC stamps on its way out.
-// It is addressed to its sender, so the switch drops it.
-func trialFrame(self frame.MAC, sequence uint16) []byte {
-	f := make([]byte, frame.EthernetSize+frame.PTPSize+frame.PrefixSize)
+// trialFrame has the shape of a timed frame. It is addressed to its sender, so the
+// switch drops it.
+func trialFrame(self frame.MAC, ptpShape bool, sequence uint16) []byte {
+	f, at := make([]byte, minSize), frame.EthernetSize
+	binary.BigEndian.PutUint16(f[offType:], frame.EtherType)
+	if ptpShape {
+		at += frame.PTPSize
+		f = make([]byte, at+frame.PrefixSize)
+		frame.PutPTP(f, self, sequence, frame.PrefixSize)
+	}
 	copy(f, self[:])
 	copy(f[len(self):], self[:])
-	binary.BigEndian.PutUint16(f[offType:], frame.EtherTypePTP)
-	sync := f[frame.EthernetSize:]
-	sync[1], sync[6] = 2, 2 // PTP version 2, two-step
-	binary.BigEndian.PutUint16(sync[2:], uint16(len(sync)))
-	binary.BigEndian.PutUint16(sync[30:], sequence)
-	binary.BigEndian.PutUint16(sync[frame.PTPSize-2:], frame.PrefixSize)
-	copy(sync[frame.PTPSize:], frame.Magic)
-	sync[frame.PTPSize+frame.OffLane] = byte(frame.WarmUp)
+	copy(f[at:], frame.Magic)
+	f[at+frame.OffLane] = byte(frame.WarmUp)
 	return f
 }

@@ -59,6 +59,12 @@ type stamper struct {
 	softwareRx timebase.Source
 	unused     string // why the NIC was not set to stamp; empty if it was
 
+	// A bond's stamps are its active member's. While that has another clock than
+	// the node's, they are foreign.
+	clock           int
+	bonded, foreign bool
+
+	untried          bool // there was no carrier for the trial
 	txRing, rxRing   bool // hardware stamps are expected through AF_XDP
 	txWorks, rxWorks bool
 	narrowed         int // times that another program took away stamps that we need
@@ -66,7 +72,7 @@ type stamper struct {
 
 // sending counts a timed frame, and says how to send it.
 func (s *stamper) sending(f []byte) route {
-	if !s.ptpOnly || isSync(f) {
+	if !s.ptpOnly || isEvent(f) {
 		s.tx.frames.Add(1)
 	}
 	return route(s.route.Load())
@@ -77,13 +83,13 @@ func (s *stamper) received(f []byte, stamped bool) bool {
 	if stamped {
 		s.rx.stamped.Add(1)
 	}
-	if !s.ptpOnly || isSync(f) {
+	if !s.ptpOnly || isEvent(f) {
 		s.rx.frames.Add(1)
 	}
 	return stamped && route(s.route.Load()) >= byNIC
 }
 
-func (s *stamper) hardware() bool { return s.unused == "" && s.txWorks && s.rxWorks }
+func (s *stamper) hardware() bool { return s.unused == "" && !s.foreign && s.txWorks && s.rxWorks }
 
 // apply tells the loop and the program what has been decided.
 func (s *stamper) apply() error {
@@ -112,7 +118,8 @@ func (s *stamper) check(carrier bool) (problems []string) {
 		return nil
 	}
 	repaired := false
-	if config, err := s.system.stamping(); err == nil && !s.suffices(config) {
+	s.foreign = s.bonded && s.system.clockIndex() != s.clock
+	if config, err := s.system.stamping(); err == nil && !s.foreign && !s.suffices(config) {
 		s.narrowed++
 		if _, err := s.widen(); err != nil {
 			problems = append(problems, fmt.Sprintf("hardware stamping cannot be turned on again: %v", err))
@@ -124,7 +131,7 @@ func (s *stamper) check(carrier bool) (problems []string) {
 		problems = append(problems, fmt.Sprintf("another program or a reset narrowed the NIC's stamping (count: %d); "+
 			"for ptp4l, set `hwts_filter full`", s.narrowed))
 	}
-	if repaired || !carrier {
+	if repaired || !carrier || s.foreign {
 		s.tx.restart()
 		s.rx.restart()
 	}
@@ -152,6 +159,9 @@ func weigh(t *tally, ring, works *bool) {
 }
 
 func (s *stamper) missing() string {
+	if s.foreign {
+		return fmt.Sprintf("the bond's active member is not the NIC with /dev/ptp%d", s.clock)
+	}
 	if !s.txWorks {
 		return "the NIC accepts the setting but stamps no frame that it sends"
 	}
@@ -162,9 +172,10 @@ func (s *stamper) describe() (source timebase.Source, why string, ptpShape bool)
 	s.lock.Lock()
 	defer s.lock.Unlock()
 	if s.hardware() {
-		way := map[bool]string{true: "AF_XDP", false: "AF_PACKET"}
-		why = fmt.Sprintf("the NIC stamps timed frames: sent by %s, received by %s", way[s.txRing], way[s.rxRing])
-		if s.rx.stamped.Load() == 0 {
+		why = fmt.Sprintf("the NIC stamps timed frames: sent by %s, received by %s", stampWay(s.txRing), stampWay(s.rxRing))
+		if s.untried && s.tx.stamped.Load() == 0 {
+			why += " (not tried, for want of a carrier)"
+		} else if s.rx.stamped.Load() == 0 {
 			why += " (none received yet)"
 		}
 		return timebase.Hardware, why, s.ptpOnly

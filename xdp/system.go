@@ -5,6 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/pulseapp/pulseapp/internal/base/ethtool"
 	"github.com/pulseapp/pulseapp/internal/base/vdso"
 )
 
@@ -20,6 +21,8 @@ type system interface {
 
 	askStamps(fd, flags int) error
 	flags() (uint16, error)
+	// clockIndex is the /dev/ptpN that stamps the interface's frames now, or -1.
+	clockIndex() int
 	stamping() (unix.HwTstampConfig, error)
 	// setStamping returns what the driver chose, which may be more than was asked.
 	setStamping(unix.HwTstampConfig) (unix.HwTstampConfig, error)
@@ -83,13 +86,31 @@ func (l *linux) name() (*unix.Ifreq, error) {
 	return request, unix.IoctlIfreq(l.control, unix.SIOCGIFNAME, request)
 }
 
+// flags clears IFF_RUNNING as soon as the driver has lost its link, which the kernel
+// may take a second to do.
 func (l *linux) flags() (uint16, error) {
 	request, err := l.name()
 	if err != nil {
 		return 0, err
 	}
 	err = unix.IoctlIfreq(l.control, unix.SIOCGIFFLAGS, request)
+	link := ethtoolValue{command: unix.ETHTOOL_GLINK}
+	if ethtool.Ioctl(l.control, request.Name(), &link) == nil && link.value == 0 {
+		return request.Uint16() &^ unix.IFF_RUNNING, err
+	}
 	return request.Uint16(), err
+}
+
+func (l *linux) clockIndex() int {
+	request, err := l.name()
+	if err != nil {
+		return -1
+	}
+	info, err := unix.IoctlGetEthtoolTsInfo(l.control, request.Name())
+	if err != nil {
+		return -1
+	}
+	return int(info.Phc_index)
 }
 
 func (l *linux) stamping() (unix.HwTstampConfig, error) {

@@ -8,8 +8,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Some NICs take half a second over a transmit stamp.
-const trialFrames, trialSpacing = 6, 100 * time.Millisecond
+const (
+	// Some NICs take half a second over a transmit stamp.
+	trialFrames, trialSpacing = 6, 100 * time.Millisecond
+	// A NIC that was reset takes seconds to find its link.
+	carrierTimeout, carrierSpacing = 10 * time.Second, 20 * time.Millisecond
+)
 
 // whyNoHardware is empty if the NIC's stamps are worth trying.
 func whyNoHardware(options Options, offer Offer) string {
@@ -33,9 +37,10 @@ func (s *stamper) required(options Options) error {
 	return fmt.Errorf("no hardware stamps: %s; set timestamps to auto to run with software ones", s.unused)
 }
 
-// startStamping turns stamps on and, given a carrier, sees which of them come.
+// startStamping turns stamps on and, given a carrier, sees which of them come. If
+// patient, it waits for the carrier.
 // Receive stamps take another node's frames to prove, so Check sees to those.
-func (p *port) startStamping(offer Offer, carrier bool) error {
+func (p *port) startStamping(offer Offer, patient bool) error {
 	s := &p.stamper
 	if s.unused == "" {
 		s.ptpOnly = true // either shape will do, so far
@@ -55,15 +60,10 @@ func (p *port) startStamping(offer Offer, carrier bool) error {
 		return fmt.Errorf("cannot turn on SO_TIMESTAMPING: %w; use Linux 6.1 or later", err)
 	}
 
-	comes := func(r route) bool { return !carrier || p.try(r, offer) }
-	if offer.KernelSendStamps && comes(byKernel) {
-		s.software = byKernel
+	if patient {
+		p.awaitCarrier()
 	}
-	s.txWorks, s.rxWorks = true, true
-	if s.unused == "" {
-		s.txRing = len(p.queues) > 0 && p.queues[0].CanStamp() && comes(byNICRing)
-		s.txWorks = s.txRing || comes(byNIC)
-	}
+	p.trial(offer)
 	if p.options.Timestamps == "hardware" && s.unused == "" && !s.txWorks {
 		s.unused = s.missing()
 	}
@@ -78,12 +78,54 @@ func (p *port) startStamping(offer Offer, carrier bool) error {
 	return nil
 }
 
+func (p *port) hasCarrier() bool {
+	flags, err := p.system.flags()
+	return err == nil && flags&unix.IFF_RUNNING != 0
+}
+
+func (p *port) awaitCarrier() {
+	for start := p.now(); !p.hasCarrier() && p.now()-start < int64(carrierTimeout); {
+		p.system.poll(p.polled[:polledTimer+1], int64(carrierSpacing))
+	}
+}
+
+// trial picks the route and the shape of timed frames. What a missing carrier
+// keeps it from trying, it takes on trust.
+func (p *port) trial(offer Offer) {
+	s := &p.stamper
+	s.untried = !p.hasCarrier()
+	comes := func(r route, ptpShape bool) bool {
+		if s.untried || p.try(r, ptpShape, offer) {
+			return true
+		}
+		s.untried = !p.hasCarrier()
+		return s.untried
+	}
+	if s.software = byUser; offer.KernelSendStamps && comes(byKernel, false) {
+		s.software = byKernel
+	}
+	s.txWorks, s.rxWorks = true, true
+	if s.unused != "" {
+		return
+	}
+	// The PTP shape goes first, since a frame that is not stamped can block a NIC's only slot.
+	chosen := byNIC
+	if s.txRing = len(p.queues) > 0 && p.queues[0].CanStamp() && comes(byNICRing, true); s.txRing {
+		chosen = byNICRing
+	}
+	s.txWorks = s.txRing || comes(byNIC, true)
+	// A filter that takes every frame says nothing of those that leave.
+	if !s.ptpOnly && s.txWorks {
+		s.ptpOnly = !comes(chosen, false) || s.untried && !driverOf(offer).stampsAnyFrame
+	}
+}
+
 // try reports whether frames sent by a route get their stamps.
-func (p *port) try(r route, offer Offer) bool {
+func (p *port) try(r route, ptpShape bool, offer Offer) bool {
 	p.stamper.route.Store(uint32(r))
 	clear(p.awaited[:])
 	for range trialFrames {
-		p.sendTimed(trialFrame(offer.MAC, uint16(p.serial)), 1)
+		p.sendTimed(trialFrame(offer.MAC, ptpShape, uint16(p.serial)), 1)
 		p.inFlight = 0
 		for start := p.now(); p.now()-start < int64(trialSpacing); {
 			p.errQueueReady = true

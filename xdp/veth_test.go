@@ -19,9 +19,9 @@ import (
 )
 
 var (
-	native   = variant{name: "native", transport: "xdp", way: pathFor(Offer{}), receives: timebase.XDP}
-	generic  = variant{name: "generic", transport: "xdp", way: pathFor(Offer{Driver: "veth"}), receives: timebase.Kernel}
-	filtered = variant{name: "packet", transport: "packet", way: generic.way, receives: timebase.Kernel}
+	native   = variant{name: "native", transport: "xdp", way: pathFor(Options{Transport: "xdp"}, Offer{}), receives: timebase.XDP}
+	generic  = variant{name: "generic", transport: "xdp", way: pathFor(Options{Transport: "xdp"}, Offer{Driver: "veth"}), receives: timebase.Kernel}
+	filtered = variant{name: "packet", transport: "packet", way: pathFor(Options{Transport: "packet"}, Offer{}), receives: timebase.Kernel}
 	gated    = variant{name: "packet without BPF", transport: "auto", way: generic.way, receives: timebase.Kernel, keep: []int{unix.CAP_NET_RAW}}
 )
 

@@ -36,6 +36,7 @@ type facts struct {
 
 	offer    *xdp.Offer // nil without an interface
 	offerErr error
+	xdpErr   error       // why XDP would not be had
 	survey   *phc.Survey // nil without a clock
 	clockErr error
 	holders  []string // the other processes that have the clock's device open
@@ -63,6 +64,9 @@ func gather(cfg config.Node, starting bool) facts {
 		if f.offerErr = err; err == nil {
 			f.offer = &offer
 		}
+	}
+	if f.offer != nil && !starting {
+		f.xdpErr = f.rehearseXDP()
 	}
 	if f.offer != nil || cfg.Clock != config.Auto {
 		f.readClock(starting)

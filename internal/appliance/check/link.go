@@ -4,7 +4,10 @@ import (
 	"fmt"
 	"net"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/pulseapp/pulseapp/internal/base/frame"
+	"github.com/pulseapp/pulseapp/xdp"
 )
 
 func lookAtInterface(r *Report, f *facts) {
@@ -44,7 +47,7 @@ func lookAtStamps(r *Report, f *facts) {
 	case f.survey.Index != o.PHCIndex:
 		why, remedy = fmt.Sprintf("the NIC stamps with /dev/ptp%d, and the node would steer %s", o.PHCIndex, f.survey.Name), "use --clock auto"
 	default:
-		r.good("timestamps", "hardware, %s, through %s", choose(o.PTPOnly, "on PTP-shaped frames", "on any frame"), stampPath(f))
+		r.good("timestamps", "hardware, %s", f.choice().Stamps)
 		return
 	}
 	if f.cfg.Timestamps == "hardware" {
@@ -54,34 +57,57 @@ func lookAtStamps(r *Report, f *facts) {
 	}
 }
 
-func stampPath(f *facts) string {
-	viaXDP := f.cfg.Transport != "packet"
-	in, out := choose(viaXDP && f.offer.XDPReceiveStamps, "AF_XDP", "AF_PACKET"), choose(viaXDP && f.offer.XDPSendStamps, "AF_XDP", "AF_PACKET")
-	return choose(in == out, in, in+" in and "+out+" out")
+// rehearseXDP finds what no capability shows: a container, a filter on system calls,
+// too little locked memory. A node that starts is about to find out for itself.
+func (f *facts) rehearseXDP() error {
+	options := xdp.Options{Interface: f.cfg.Interface, Transport: f.cfg.Transport, Timestamps: f.cfg.Timestamps}
+	if f.member != nil {
+		options = f.member.LinkOptions(f.cfg)
+	}
+	options.PHCIndex = f.offer.PHCIndex
+	return xdp.Rehearse(options, *f.offer)
+}
+
+// choice is what the link will make of the interface.
+func (f *facts) choice() xdp.Choice {
+	options := xdp.Options{Interface: f.cfg.Interface, Transport: f.cfg.Transport}
+	if !f.mayAttach() || f.xdpErr != nil || f.offer.XDPAttached && !f.outlets.running {
+		options.Transport = "packet"
+	}
+	return xdp.Choose(options, *f.offer)
+}
+
+func (f *facts) mayAttach() bool {
+	return f.has(unix.CAP_NET_ADMIN) && (f.has(unix.CAP_BPF) || f.has(unix.CAP_SYS_ADMIN))
 }
 
 func lookAtTransport(r *Report, f *facts) {
-	o := f.offer
-	switch {
-	case o == nil:
-	case f.cfg.Transport == "packet":
-		r.good("transport", "AF_PACKET, as configured")
-	case o.XDPAttached && f.outlets.running:
-		r.heldByRunning(f, f.withoutXDP())
-	case o.XDPAttached:
-		r.add("transport", f.withoutXDP(), "an XDP program is attached to "+f.cfg.Interface+" already",
-			"unless it is this node's, stop its owner, or use --transport packet")
-	case o.Driver == "igc" && o.MTU > 1500:
-		r.add("transport", Warning, "XDP in generic mode only: igc refuses a program with an MTU over 1500", "ip link set "+f.cfg.Interface+" mtu 1500")
-	case o.Driver == "veth":
-		r.good("transport", "XDP, generic mode, which stamps best on a veth, %s", plural(o.Queues, "queue"))
-	case !o.XDPKnown:
-		r.good("transport", "XDP, %s; before Linux 6.3 only attaching shows the mode, which pulseapp status then tells", plural(o.Queues, "queue"))
-	case !o.Native:
-		r.add("transport", Warning, "XDP in generic mode only: "+o.Driver+" has no native mode", "it works as it is; a NIC with native XDP sheds floods for less CPU")
-	default:
-		r.good("transport", "XDP, native mode, %s, %s", choose(o.ZeroCopy, "zero-copy", "copy"), plural(o.Queues, "queue"))
+	if f.offer == nil {
+		return
 	}
+	wanted := xdp.Choose(xdp.Options{Interface: f.cfg.Interface, Transport: f.cfg.Transport}, *f.offer)
+	level := choose(wanted.Remedy == "", Good, Warning)
+	switch {
+	case wanted.Transport == "packet":
+		r.add("transport", level, "AF_PACKET, "+wanted.Why, wanted.Remedy)
+	case f.offer.XDPAttached && f.outlets.running:
+		r.heldByRunning(f, f.withoutXDP())
+	case f.offer.XDPAttached:
+		r.add("transport", f.withoutXDP(), f.insteadOfXDP()+"an XDP program is attached to "+f.cfg.Interface+" already",
+			"unless it is this node's, stop its owner, or use --transport packet")
+	case !f.mayAttach():
+		// What is missing has a finding of its own.
+		r.good("transport", "%sXDP needs more privileges", f.insteadOfXDP())
+	case f.xdpErr != nil:
+		r.relay("transport", f.withoutXDP(), f.insteadOfXDP()+f.xdpErr.Error())
+	default:
+		resets := choose(wanted.Resets, "; each start and stop takes the link down for some seconds", "")
+		r.add("transport", level, "XDP, "+wanted.Mode+", "+wanted.Why+resets, wanted.Remedy)
+	}
+}
+
+func (f *facts) insteadOfXDP() string {
+	return choose(f.cfg.Transport == "xdp", "none, since ", "AF_PACKET, since ")
 }
 
 // withoutXDP is how much it matters that XDP cannot be had.

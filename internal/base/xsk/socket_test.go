@@ -23,7 +23,7 @@ func ends[T any](size int) (ours, drivers ring[T]) {
 
 func TestAStampIsTheDriversOrNothing(t *testing.T) {
 	for _, zeroCopy := range []bool{true, false} {
-		s := &Socket{fd: -1, memory: make([]byte, chunkSize), free: []uint64{metadataSize}, ids: make([]uint32, 1), zeroCopy: zeroCopy, metadata: true}
+		s := &Socket{chunk: copyChunk, fd: -1, memory: make([]byte, copyChunk), free: []uint64{metadataSize}, ids: make([]uint32, 1), zeroCopy: zeroCopy, metadata: true}
 		var tx ring[unix.XDPDesc]
 		var completion ring[uint64]
 		s.tx, tx = ends[unix.XDPDesc](1)
@@ -55,13 +55,13 @@ func TestAStampIsTheDriversOrNothing(t *testing.T) {
 
 func TestAFrameIsOursUntilTheNextCall(t *testing.T) {
 	const buffers = 2 * refillBatch
-	s := &Socket{memory: make([]byte, buffers*chunkSize)}
+	s := &Socket{chunk: copyChunk, memory: make([]byte, buffers*copyChunk)}
 	var rx ring[unix.XDPDesc]
 	var fill ring[uint64]
 	s.rx, rx = ends[unix.XDPDesc](buffers)
 	s.fill, fill = ends[uint64](buffers)
 	for i := range buffers {
-		s.fill.push(uint64(i * chunkSize))
+		s.fill.push(uint64(i * copyChunk))
 	}
 	s.fill.submit()
 
