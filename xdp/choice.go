@@ -130,7 +130,7 @@ func whyNotNative(options Options, offer Offer) (why, remedy string) {
 // zeroCopyRing is 0 for copy mode. It provides for the largest ring, since `ethtool -G`
 // may come at any time, and a driver that cannot fill its ring may stop receiving.
 func zeroCopyRing(offer Offer) (ring int, why string) {
-	// Beyond this, the buffers would take more than 43 MB.
+	// Beyond this, the buffers would take more than 44 MB.
 	const affordableRing = 8192
 	switch d := driverOf(offer); {
 	case offer.XDPKnown && !offer.ZeroCopy:
