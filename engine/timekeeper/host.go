@@ -145,6 +145,7 @@ type Status struct {
 // PeerStatus is what the keeper knows of one peer.
 type PeerStatus struct {
 	Fresh   bool // the estimate is recent enough to use
+	Lack    Lack // or why it is not
 	State   State
 	Offset  time.Duration // the peer's clock less this one
 	Delay   time.Duration // one way

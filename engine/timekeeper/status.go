@@ -67,6 +67,8 @@ func (k *Keeper) Peer(now timebase.Local, node int) PeerStatus {
 		status.Offset = duration(c.offset + float64(p.last.Gap) + k.gap(now))
 		status.Delay, status.Error = duration(p.path.delay()), duration(c.error)
 		status.RatePPB = c.base - k.clock.base
+	} else {
+		status.Lack = k.lack(now, p)
 	}
 	return status
 }

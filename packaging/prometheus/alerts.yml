@@ -94,6 +94,14 @@ groups:
           summary: "{{ $labels.instance }} does not hear {{ $labels.peer }}"
           description: Check that node, its link, and that its key and MAC address are those in the cluster file.
 
+      - alert: PulseappPeerUnmeasured
+        expr: pulseapp_peer_measured == 0 and pulseapp_peer_reachable == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} hears {{ $labels.peer }}, but cannot measure its clock"
+          description: That costs a spare fault. The warning in pulseapp status there names the likely cause.
+
       - alert: PulseappPeerMismatch
         expr: pulseapp_peer_mismatch == 1
         for: 5m

@@ -167,6 +167,23 @@ tests:
 
   - interval: 30s
     input_series:
+      - {series: 'pulseapp_peer_measured{job="pulseapp",instance="bad",peer="c"}', values: 0x20}
+      - {series: 'pulseapp_peer_reachable{job="pulseapp",instance="bad",peer="c"}', values: 0x20}
+      - {series: 'pulseapp_peer_measured{job="pulseapp",instance="bad",peer="d"}', values: 0x20}
+      - {series: 'pulseapp_peer_reachable{job="pulseapp",instance="bad",peer="d"}', values: 1x20}
+      - {series: 'pulseapp_peer_measured{job="pulseapp",instance="good",peer="d"}', values: 1x16 0x3}
+      - {series: 'pulseapp_peer_reachable{job="pulseapp",instance="good",peer="d"}', values: 1x20}
+    alert_rule_test:
+      - alertname: PulseappPeerUnmeasured
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: pulseapp, instance: bad, severity: warning, peer: d}
+            exp_annotations:
+              summary: bad hears d, but cannot measure its clock
+              description: That costs a spare fault. The warning in pulseapp status there names the likely cause.
+
+  - interval: 30s
+    input_series:
       - {series: 'pulseapp_peer_mismatch{job="pulseapp",instance="bad",peer="d"}', values: 1x20}
       - {series: 'pulseapp_peer_mismatch{job="pulseapp",instance="good",peer="d"}', values: 0x20}
     alert_rule_test:

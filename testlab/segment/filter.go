@@ -24,6 +24,8 @@ type Link struct {
 	// Loss is the share of frames dropped; 1 cuts the link. The kernel does the
 	// dropping, so the frames that pass keep the bridge's precision.
 	Loss float64
+	// SwallowsTimed drops every timed frame, as a switch may that takes them for PTP's. It excludes a delay.
+	SwallowsTimed bool
 }
 
 // SetLink changes the link from one host to another.
@@ -43,7 +45,9 @@ func (s *Segment) SetLink(from, to *Host, l Link) (err error) {
 	}
 	key := route{Port: uint32(from.port.Attrs().Index), To: to.nic.MAC}
 	r := rule{Loss: uint32(min(max(l.Loss, 0), 1) * math.MaxUint32)}
-	if l.Loss < 1 && l.Delay+l.Jitter > 0 {
+	if l.SwallowsTimed {
+		r.Timed = 1
+	} else if l.Loss < 1 && l.Delay+l.Jitter > 0 {
 		if s.wire == nil {
 			if s.wire, err = newWire(s.fabric, s.filter, s.Lateness); err != nil {
 				return err
@@ -72,6 +76,7 @@ type route struct {
 type rule struct {
 	Loss   uint32 // the bridge drops a frame if a random number is below this
 	Divert uint32 // the wire gets a copy first
+	Timed  uint32 // the bridge drops every timed frame
 }
 
 // filter drops frames as they enter the bridge.
@@ -82,17 +87,21 @@ type filter struct {
 }
 
 func newFilter() (*filter, error) {
-	rules, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Hash, KeySize: 12, ValueSize: 8, MaxEntries: 1 << 13})
+	rules, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Hash, KeySize: 12, ValueSize: 12, MaxEntries: 1 << 13})
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the BPF map that impairs links: %w", err)
 	}
 	const pass, drop = 0, 2 // TC_ACT_OK, TC_ACT_SHOT
 	f := &filter{rules: rules, attached: map[int]bool{}}
 	f.program, err = f.load(ebpf.SchedCLS, pass, drop,
-		asm.LoadMem(asm.R6, asm.R0, 0, asm.Word),
-		asm.JEq.Imm32(asm.R6, -1, "match"),
+		asm.LoadMem(asm.R7, asm.R0, 8, asm.Word),
+		asm.LoadMem(asm.R8, asm.R0, 0, asm.Word),
+		asm.JEq.Imm(asm.R7, 0, "loss"),
+		asm.LoadAbs(frame.EthernetSize+frame.OffLane, asm.Byte),
+		asm.JEq.Imm(asm.R0, int32(frame.Timed), "match"),
+		asm.JEq.Imm32(asm.R8, -1, "match").WithSymbol("loss"),
 		asm.FnGetPrandomU32.Call(),
-		asm.JLT.Reg32(asm.R0, asm.R6, "match"),
+		asm.JLT.Reg32(asm.R0, asm.R8, "match"),
 	)
 	if err != nil {
 		_ = rules.Close()
@@ -109,11 +118,12 @@ func (f *filter) diverted() (*ebpf.Program, error) {
 	)
 }
 
-// load builds a program that finds a frame's rule and hands it to test in R0.
+// load builds a program that finds a frame's rule and hands it to test in R0, with the frame in R6.
 // It returns match if test jumps there, and miss in every other case.
 func (f *filter) load(kind ebpf.ProgramType, miss, match int32, test ...asm.Instruction) (*ebpf.Program, error) {
 	const key, skbIfindex = -16, 40
 	code := asm.Instructions{
+		asm.Mov.Reg(asm.R6, asm.R1),
 		asm.LoadMem(asm.R2, asm.R1, skbIfindex, asm.Word),
 		asm.StoreMem(asm.RFP, key, asm.R2, asm.Word),
 		asm.StoreImm(asm.RFP, key+8, 0, asm.Word),

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -65,7 +66,7 @@ func (n *node) status() status.Node {
 		peer := peerStatus(n.Cluster.Members[i].Name, known)
 		peer.AuthFailures += counts.WrongCookie[i]
 		peer.RateLimited = counts.Limited[i]
-		if !peer.Reachable || peer.Mismatch {
+		if peer.Unmeasured != "" || peer.Mismatch {
 			s.SpareFaults--
 		}
 		s.Peers = append(s.Peers, peer)
@@ -79,6 +80,12 @@ func peerStatus(name string, known core.PeerStatus) status.Peer {
 		Name: name, Reachable: link.Reachable, Mismatch: link.Mismatch, OlderBeat: link.OlderBeat, State: "unknown",
 		RoundTripNS: int64(link.RoundTrip), DelayBroken: link.DelayBroken, Frames: link.Frames, AuthFailures: link.Forged,
 		Measured: clock.Fresh, Rounds: clock.Rounds, Trimmed: clock.Trimmed,
+	}
+	if !link.Reachable {
+		peer.Unmeasured = status.Unreachable
+	} else if !clock.Fresh {
+		// A time layer whose own state is damaged says nothing of its peers.
+		peer.Unmeasured = cmp.Or(lacks[clock.Lack], status.OwnClockUnread)
 	}
 	if clock.Fresh {
 		peer.State = clock.State.String()

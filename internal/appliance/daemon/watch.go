@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
@@ -10,7 +9,6 @@ import (
 
 	"github.com/pulseapp/pulseapp/engine/timekeeper"
 	"github.com/pulseapp/pulseapp/internal/appliance/state"
-	"github.com/pulseapp/pulseapp/internal/appliance/status"
 )
 
 const watchInterval = state.LookInterval
@@ -23,10 +21,12 @@ func (n *node) watch(ctx context.Context, downstream func() []string) {
 	ticker := time.NewTicker(watchInterval)
 	defer ticker.Stop()
 	var known []string
+	peers := newPeerWatch(n.Cluster.ExchangeRate)
 	for {
 		n.lookAtState()
 		now := n.status()
-		warnings := slices.Concat(n.standing, n.link.Check(), n.controller.Warnings(), downstream(), peerWarnings(now.Peers), clockWarnings(n.loop.Snapshot().Time))
+		warnings := slices.Concat(n.standing, n.link.Check(), n.controller.Warnings(), downstream(),
+			peers.look(now, n.link.Info().PTPShape), clockWarnings(n.loop.Snapshot().Time))
 		n.table.Store(n.leaps.Table())
 		if warning := n.table.Load().Warning(time.Now()); warning != "" {
 			warnings = append(warnings, warning)
@@ -47,20 +47,6 @@ func (n *node) watch(ctx context.Context, downstream func() []string) {
 		case <-ticker.C:
 		}
 	}
-}
-
-func peerWarnings(peers []status.Peer) (warnings []string) {
-	for _, peer := range peers {
-		switch {
-		case peer.OlderBeat:
-			warnings = append(warnings, fmt.Sprintf("%q runs an older beat; upgrade it", peer.Name))
-		case peer.Mismatch:
-			warnings = append(warnings, fmt.Sprintf("%q runs with a different cluster file", peer.Name))
-		case !peer.Reachable && peer.AuthFailures > 0:
-			warnings = append(warnings, fmt.Sprintf("frames from the address of %q fail authentication; compare the public keys in its cluster file with ours", peer.Name))
-		}
-	}
-	return warnings
 }
 
 func clockWarnings(clock timekeeper.Status) (warnings []string) {

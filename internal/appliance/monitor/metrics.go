@@ -71,6 +71,7 @@ func collectTime(out series, n status.Node) {
 
 func collectPeer(out series, p status.Peer) {
 	out.flag("peer_reachable", "Whether fresh frames come from the peer.", p.Reachable)
+	out.flag("peer_measured", "Whether there is a fresh estimate of the peer's clock.", p.Measured)
 	out.flag("peer_mismatch", "Whether the peer's cluster file differs from ours, or it runs an older beat.", p.Mismatch)
 	out.counter("peer_frames", "Frames accepted from the peer.", p.Frames)
 	out.counter("peer_auth_failures", "Frames in the peer's name that failed authentication.", p.AuthFailures)

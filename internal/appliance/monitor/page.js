@@ -5,7 +5,7 @@
 
 /**
  * @typedef {{name: string, reachable: boolean, mismatch: boolean, older_beat?: boolean, state: string, round_trip_ns: number,
- *   delay_broken: number, auth_failures: number, rate_limited: number, measured: boolean, offset_ns: number,
+ *   delay_broken: number, auth_failures: number, rate_limited: number, unmeasured?: string, measured: boolean, offset_ns: number,
  *   delay_ns: number, error_ns: number, rounds: number, trimmed: number}} Peer
  * @typedef {{holders: number, usable: number, following: boolean, trusted: boolean, kind: string, offset_ns: number}} Reference
  * @typedef {{node: string, version: string, state: string, age_ns: number, nodes: number, faults: number,
@@ -93,6 +93,7 @@ function peerRow(p, index) {
   const share = p.trimmed / p.rounds;
   const notes = [
     p.mismatch && (p.older_beat ? "it runs an older beat" : "its cluster file differs"),
+    p.reachable && p.unmeasured && `not measured: ${p.unmeasured.replaceAll("_", " ")}`,
     p.auth_failures && `${p.auth_failures} failed authentication`,
     p.delay_broken && `${p.delay_broken} broke d`,
     p.rate_limited && `${p.rate_limited} rate-limited`,

@@ -113,6 +113,9 @@ func peerNotes(p status.Peer) string {
 	if p.Mismatch {
 		notes = append(notes, choose(p.OlderBeat, "it runs an older beat", "its cluster file differs"))
 	}
+	if p.Reachable && p.Unmeasured != "" {
+		notes = append(notes, "not measured: "+strings.ReplaceAll(p.Unmeasured, "_", " "))
+	}
 	count := func(n uint64, format string) {
 		if n > 0 {
 			notes = append(notes, fmt.Sprintf(format, n))

@@ -17,7 +17,7 @@ type Node struct {
 	MaxDelayNS int64  `json:"max_delay_ns"`
 	Consensus  string `json:"consensus"`
 	// SpareFaults is how many more nodes may fail: f less the peers that are
-	// unreachable or mismatched. It is negative once too many have.
+	// unmeasured or mismatched. It is negative once too many have.
 	SpareFaults int `json:"spare_faults"`
 
 	Interface     string `json:"interface"`
@@ -100,6 +100,8 @@ type Peer struct {
 	AuthFailures uint64 `json:"auth_failures"`
 	RateLimited  uint64 `json:"rate_limited"`
 
+	// Unmeasured is why the peer's clock does not count, or empty if it does.
+	Unmeasured string `json:"unmeasured,omitempty"`
 	// Measured is set while OffsetNS, DelayNS and ErrorNS are fresh.
 	Measured bool   `json:"measured"`
 	OffsetNS int64  `json:"offset_ns"`
@@ -108,3 +110,14 @@ type Peer struct {
 	Rounds   uint64 `json:"rounds"`
 	Trimmed  uint64 `json:"trimmed"`
 }
+
+// The values of Peer.Unmeasured.
+const (
+	Unreachable     = "unreachable"
+	NoTimedFrames   = "no_timed_frames"
+	TimedFramesLost = "timed_frames_lost"
+	OursNotReceived = "ours_not_received"
+	OwnClockUnread  = "own_clock_unread"
+	PeerClockUnread = "peer_clock_unread"
+	StampsDoNotFit  = "stamps_do_not_fit"
+)
