@@ -67,11 +67,11 @@ func mapJournal(file *os.File) (*journal, error) {
 	case err != nil:
 		return nil, err
 	case h.Magic != fileMagic:
-		return nil, fmt.Errorf("%s: not a software clock's file; name a new file instead", file.Name())
+		return nil, unsupportedf("%s: not a software clock's file; name a new file instead", file.Name())
 	case h.Version != fileVersion:
-		return nil, fmt.Errorf("%s: a clock file of version %d, and this build reads version %d; remove it to start a new clock", file.Name(), h.Version, fileVersion)
+		return nil, unsupportedf("%s: a clock file of version %d, and this build reads version %d; remove it to start a new clock", file.Name(), h.Version, fileVersion)
 	case info.Size() != int64(journalSize) || h.Oscillator.check() != nil:
-		return nil, fmt.Errorf("%s: %w", file.Name(), errDamaged)
+		return nil, unsupportedf("%s: %w", file.Name(), errDamaged)
 	}
 	// Mapped page by page, the journal would look like a leak for the half hour that it takes to fill.
 	memory, err := unix.Mmap(int(file.Fd()), 0, journalSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)

@@ -75,7 +75,7 @@ func locate(k kernel, o Options) (int, error) {
 		number, ok := strings.CutPrefix(path, "/dev/ptp")
 		index, err := strconv.ParseUint(number, 10, 20)
 		if !ok || err != nil {
-			return -1, fmt.Errorf("%s: not a PTP clock; use auto, software or /dev/ptpN", o.Clock)
+			return -1, unsupportedf("%s: not a PTP clock; use auto, software or /dev/ptpN", o.Clock)
 		}
 		return int(index), nil
 	}

@@ -6,10 +6,11 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/pulseapp/pulseapp/internal/base/textfile"
 )
 
 // Survey is what can be learnt about a clock without changing it, even while
@@ -74,7 +75,7 @@ func inspectSoftware(path string, q Question) (Survey, error) {
 	}
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
 	if errors.Is(err, fs.ErrNotExist) {
-		return s, fileFailed(path, unix.Access(filepath.Dir(path), unix.W_OK))
+		return s, fileFailed(path, textfile.CanReplace(path, journalSize))
 	}
 	if err != nil {
 		return s, fileFailed(path, err)

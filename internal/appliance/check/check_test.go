@@ -88,6 +88,7 @@ func TestEachFaultIsFoundWithItsRemedy(t *testing.T) {
 		{"transport", Warning, "mtu 1500", func(f *facts) { f.offer.MTU = 9000 }},
 		{"transport", Problem, "stop its owner", func(f *facts) { f.offer.XDPAttached, f.cfg.Transport = true, "xdp" }},
 		{"privileges", Problem, "CAP_NET_RAW", func(f *facts) { drop(f, unix.CAP_NET_RAW) }},
+		{"privileges", Problem, "address family", func(f *facts) { f.deniedRawFrames = true }},
 		{"privileges", Warning, "CAP_BPF", func(f *facts) { drop(f, unix.CAP_BPF, unix.CAP_SYS_ADMIN) }},
 		{"privileges", Warning, "CAP_SYS_NICE", func(f *facts) { f.realTimeErr = errors.New("not real-time; grant CAP_SYS_NICE") }},
 		{"privileges", Problem, "CAP_SYS_TIME", func(f *facts) {

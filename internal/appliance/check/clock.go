@@ -12,6 +12,9 @@ import (
 func lookAtClock(r *Report, f *facts) {
 	s := f.survey
 	switch {
+	case f.clockErr != nil && f.cfg.Clock == "software" && !errors.Is(f.clockErr, phc.ErrUnsupported):
+		r.relay("clock", f.refusalOfPlace(f.clockErr), f.clockErr.Error())
+		return
 	case f.clockErr != nil:
 		r.relay("clock", refusalFor(f.clockErr), f.clockErr.Error())
 		return

@@ -47,16 +47,18 @@ func tryOutlets(cfg config.Node, name string) (o outlets) {
 func lookAtOutlets(r *Report, f *facts) {
 	cfg, o := f.cfg, f.outlets
 	// A node does without what it was not asked for by name.
-	asked := func(setting string) Level { return choose(setting == config.Auto, Warning, refused) }
+	asked := func(setting string, err error) Level {
+		return choose(setting == config.Auto, Warning, f.refusalOfPlace(err))
+	}
 	for _, outlet := range []struct {
 		topic, place string
 		err          error
 		level        Level
 		held         bool // as a running node would
 	}{
-		{"status", cfg.SocketPath(), o.socketErr, asked(cfg.Socket), errors.Is(o.socketErr, monitor.ErrLive)},
-		{"metrics", cfg.MetricsAddress(), o.metricsErr, asked(cfg.Metrics), errors.Is(o.metricsErr, syscall.EADDRINUSE)},
-		{"interval file", cfg.IntervalPath(), o.intervalErr, asked(cfg.Downstream.IntervalFile), errors.Is(o.intervalErr, shm.ErrLive)},
+		{"status", cfg.SocketPath(), o.socketErr, asked(cfg.Socket, o.socketErr), errors.Is(o.socketErr, monitor.ErrLive)},
+		{"metrics", cfg.MetricsAddress(), o.metricsErr, asked(cfg.Metrics, o.metricsErr), errors.Is(o.metricsErr, syscall.EADDRINUSE)},
+		{"interval file", cfg.IntervalPath(), o.intervalErr, asked(cfg.Downstream.IntervalFile, o.intervalErr), errors.Is(o.intervalErr, shm.ErrLive)},
 		{"state file", cfg.StateFile, o.stateErr, Warning, false},
 	} {
 		switch {
@@ -69,6 +71,17 @@ func lookAtOutlets(r *Report, f *facts) {
 			r.relay(outlet.topic, outlet.level, outlet.err.Error())
 		}
 	}
+}
+
+// refusalOfPlace tells a path or an address that is wrong, and not worth a restart, from
+// one that may yet work: what is taken or full may come free, and an address may come late.
+func (f *facts) refusalOfPlace(err error) Level {
+	is := func(target error) bool { return errors.Is(err, target) }
+	wrong := slices.ContainsFunc([]error{
+		syscall.ENOENT, syscall.ENOTDIR, syscall.EISDIR, syscall.ELOOP, syscall.ENAMETOOLONG, syscall.EROFS, monitor.ErrNotASocket, shm.ErrForeign,
+	}, is)
+	// A user who could not run a node anyway learns nothing of the settings from being denied.
+	return choose(wrong || is(os.ErrPermission) && f.mayUseRawFrames(), misconfigured, refused)
 }
 
 // heldByRunning makes one finding of all that this very node holds while it runs,

@@ -75,6 +75,9 @@ func socketUnwritable(path string, err error) error {
 // ErrLive means that a living node has the socket.
 var ErrLive = errors.New("another node is running on it")
 
+// ErrNotASocket means that the path is another kind of file's, which is never replaced.
+var ErrNotASocket = errors.New("a file that is not a socket is in the way")
+
 // vacant fails unless path is free, or is the stale socket of a node that was killed.
 func vacant(path string) (stale bool, err error) {
 	info, err := os.Lstat(path)
@@ -84,7 +87,7 @@ func vacant(path string) (stale bool, err error) {
 	case err != nil:
 		return false, cause(err)
 	case info.Mode().Type() != fs.ModeSocket:
-		return false, errors.New("a file that is not a socket is in the way")
+		return false, ErrNotASocket
 	}
 	conn, err := net.DialTimeout("unix", asFile(path), clientTimeout)
 	if err == nil {

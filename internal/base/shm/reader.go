@@ -11,7 +11,8 @@ import (
 	"github.com/pulseapp/pulseapp/internal/base/hostclock"
 )
 
-var errForeign = errors.New("not a pulseapp interval file")
+// ErrForeign means that the path is some other file's, which is never replaced.
+var ErrForeign = errors.New("not a pulseapp interval file")
 
 // Reader is a mapping of the file. It is unmapped when it is collected, so that
 // one goroutine can drop it while another reads.
@@ -51,7 +52,7 @@ func openExisting(path string) (*os.File, error) {
 	start := make([]byte, size)
 	if _, err := file.ReadAt(start, 0); err != nil || string(start[:len(magic)]) != magic {
 		_ = file.Close()
-		return nil, fmt.Errorf("%s: %w", path, errForeign)
+		return nil, fmt.Errorf("%s: %w", path, ErrForeign)
 	}
 	return file, nil
 }
