@@ -86,6 +86,8 @@ var setUps = []struct {
 	{"without -bpf,-sys_admin; flags='--transport xdp'", machine, "CAP_BPF"},
 	{"without -net_admin; flags='--transport xdp'", machine, "CAP_NET_ADMIN"},
 	{"without -sys_nice; ulimit -r 0", starts, "not real-time"},
+	{"without -ipc_lock; ulimit -l 64", starts, "locked memory"},
+	{"without -ipc_lock; ulimit -l 64; flags='--transport xdp'", machine, "locked memory"},
 	{"as='unshare --map-root-user'", machine, "CAP_NET_RAW"},
 }
 
@@ -169,6 +171,25 @@ func TestRunStartsWithoutCarrierThoughCheckObjects(t *testing.T) {
 	if o.checked != machine || o.ran != starts || !strings.Contains(o.check, "no carrier") || o.disagreements() == nil {
 		t.Errorf("%+v", o)
 	}
+}
+
+// In a user namespace every capability shows, and few count.
+func TestCheckForeseesWhatAnUnprivilegedContainerRefuses(t *testing.T) {
+	t.Parallel()
+	labtest.Binary(t)
+	if output, err := exec.Command("unshare", "--map-root-user", "--net", "--mount", "--pid", "--mount-proc", "--fork", "true").CombinedOutput(); err != nil {
+		t.Skipf("this machine allows no such container: %s", output)
+	}
+	o := tryBoth(t, "true", "--map-root-user")
+	o.want(t, "auto", starts, "warning +transport .*user namespace")
+	if strings.Contains(o.run, "grant") {
+		t.Errorf("the node asks for capabilities that it has:\n%s", o.run)
+	}
+	if o.check = ""; o.disagreements() == nil {
+		t.Error("a check that foretells nothing passes")
+	}
+	tryBoth(t, "flags='--transport xdp'", "--map-root-user").want(t, "xdp", machine, "problem +transport .*user namespace")
+	tryBoth(t, "flags='--transport packet'", "--map-root-user").want(t, "packet", starts, "0 problems")
 }
 
 func TestTheServiceIsNotRestartedAfterAWrongConfiguration(t *testing.T) {
