@@ -7,10 +7,12 @@ const (
 	// That is a second's worth, and leaves out those that waited in a queue.
 	matchFrames, matchReach = 16, 1500.0
 	// Two frames at one speed differ by about matchWidth ns, and a speed lasts about matchAge seconds.
-	matchWidth, matchAge = 50.0, 2.0
+	matchWidth, matchAge = 70.0, 2.0
+	// Speeds also flicker, so a frame from the last recentAge seconds weighs recentWeight times more.
+	recentAge, recentWeight = 0.15, 5.0
 	// Where queues leave few frames, so narrow a match would find none. Both then grow, by
 	// up to maxStretch: beyond that, the speeds would run into each other.
-	maxStretch = 4
+	maxStretch = 3
 	// unmatched is the weight of a frame's being like no other, against 1 for a perfect
 	// match. It keeps one chance likeness from counting for much.
 	unmatched = 1.5
@@ -65,9 +67,9 @@ func (m *matcher) frame(d direction, at int64, apparent float64, coarse *kalman,
 	delay := apparent - sign*m.offsetAt(at)
 	total, sum, squares := unmatched, 0.0, 0.0
 	for _, other := range m.frames[1-d] {
-		age := math.Abs(seconds(at-other.at)) / lasts
-		if miss := delay - other.delay - sign*m.offsetAt(other.at); miss*miss < sureDeviations*sureDeviations*variance && age < matchHorizon {
-			weight := math.Exp(-miss*miss/variance/2 - age)
+		age := math.Abs(seconds(at - other.at))
+		if miss := delay - other.delay - sign*m.offsetAt(other.at); miss*miss < sureDeviations*sureDeviations*variance && age < matchHorizon*lasts {
+			weight := math.Exp(-miss*miss/variance/2-age/lasts) * (1 + recentWeight*math.Exp(-age/recentAge))
 			total, sum, squares = total+weight, sum+weight*miss, squares+weight*miss*miss
 		}
 	}

@@ -138,8 +138,9 @@ func (p *path) frame(d direction, x transit, with *pairing) bool {
 	}
 
 	if with.stamps == &softwareStamps && p.confirmed() && within(excess, matchReach) {
+		// Here it is noise that limits, not lag, so the filter is no quicker than its wander asks.
 		wander, _ := p.wander.processNoise(with.wander)
-		p.matcher.frame(d, at, apparent-l.floor.shift, &p.kalman, wander, p.matchStretch())
+		p.matcher.frame(d, at, apparent-l.floor.shift, &p.kalman, wander/declaredWanderFactor, p.matchStretch())
 	}
 
 	offset, rate := p.mean[offsetState]-before[offsetState], p.mean[rateState]-before[rateState]
