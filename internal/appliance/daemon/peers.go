@@ -104,6 +104,16 @@ func (w *peerWatch) follow(peer, cause string) string {
 	return s.cause
 }
 
+// someoneReturned reports whether a peer has become reachable since the last look. Its first frames were stale.
+func (w *peerWatch) someoneReturned(now *status.Node) bool {
+	for i, peer := range now.Peers {
+		if peer.Reachable && (i >= len(w.before.Peers) || !w.before.Peers[i].Reachable) {
+			return true
+		}
+	}
+	return false
+}
+
 // likelyCause joins what a peer lacks to the counters that have risen since the last look.
 func (w *peerWatch) likelyCause(now *status.Node, i int, ptpShape bool) string {
 	peer, was := now.Peers[i], status.Peer{}
@@ -131,7 +141,7 @@ func (w *peerWatch) likelyCause(now *status.Node, i int, ptpShape bool) string {
 		return "frames come faster than this node takes them; look for a flood, or for other work on the loop's CPU"
 	case unreachable && rose("version"):
 		return "frames of another version of the wire format arrive; run the same release everywhere"
-	case unreachable && rose("stale"):
+	case unreachable && rose("stale") && !w.someoneReturned(now):
 		return "frames arrive that answer none of ours, so ours are lost or far too slow; check that direction, and this node's address in the cluster file and the switch"
 	case unreachable && !slices.ContainsFunc(now.Peers, func(p status.Peer) bool { return p.Reachable }):
 		return "nothing comes from any peer; if they run, check this node's cable, VLAN and entry in the switch"

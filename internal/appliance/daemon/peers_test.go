@@ -98,3 +98,12 @@ func TestPeersWithOneCauseShareAWarning(t *testing.T) {
 		t.Errorf("got %q", got)
 	}
 }
+
+func TestADeadPeerIsNotBlamedForAnothersFirstFrames(t *testing.T) {
+	w, now := newPeerWatch(16), looking(false, timekeeper.LacksFrames)
+	w.before = looking(false, timekeeper.LacksFrames)
+	w.before.Peers[1].Reachable, now.Dropped["stale"] = false, 2
+	if got := w.likelyCause(&now, 0, false); !strings.HasPrefix(got, "nothing comes from there") {
+		t.Errorf("got %q", got)
+	}
+}
