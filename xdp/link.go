@@ -25,7 +25,8 @@ type Link interface {
 	// Wait sleeps until Receive or Sent may have something, Options.Wake is
 	// readable, or timeoutNS has passed; a signal ends it early. It reports
 	// whether Wake is readable. Call it whenever Receive has run dry.
-	// With a timeout of 0 it is the cheapest poll that keeps a spinning loop going.
+	// With a timeout of 0 it is the cheapest poll that keeps a spinning loop going,
+	// and takes at most about a microsecond.
 	Wait(timeoutNS int64) (woken bool)
 
 	// Info, Stats and Check may be called from any goroutine.

@@ -219,6 +219,8 @@ func (r *ring) Completed() (uint32, int64, bool) {
 	return done.id, int64(done.stamp.PHC), true
 }
 
+func (r *ring) Expect() bool { return len(r.frames) > 0 }
+
 func (r *ring) Receive() (f []byte) {
 	if len(r.frames) > 0 {
 		f, r.frames = r.frames[0], r.frames[1:]

@@ -16,6 +16,7 @@ type queue interface {
 	FD() int
 	ZeroCopy() bool
 	CanStamp() bool
+	Expect() bool
 	Receive() []byte
 	Release()
 	Buffer() []byte
@@ -33,18 +34,24 @@ type filter interface {
 	Close() error
 }
 
-// The places in port.polled. The queues follow.
+// The places in port.polled.
 const (
 	polledTimer = iota
 	polledTimed
 	polledWake
 	polledFrames
+	polledQueues // the first of them
 )
 
-// spinsPerPoll is how often a spinning loop looks at the rings, which costs
-// nanoseconds, for each poll of the descriptors, which costs a microsecond. What
-// only a poll finds has been stamped already, and can wait.
-const spinsPerPoll = 2048
+// A spinning loop looks at the first ring, which costs nanoseconds, many times for
+// each poll of the descriptors, which costs a microsecond. What only a poll finds has
+// been stamped already, and can wait.
+const (
+	looksPerPoll = 1 << 16
+	looksPerWait = 256
+	// looksPerTurn is about what the loop spends between two calls of Wait.
+	looksPerTurn = 32
+)
 
 // port is the Link of both transports. It always has two AF_PACKET sockets: one
 // for frames in general, and one that only sends timed frames, so that no flood
@@ -61,7 +68,7 @@ type port struct {
 	stamper              stamper
 
 	polled []unix.PollFd
-	spins  int
+	looks  int // left until a spinning loop's next poll
 	receiver
 	sender
 	realtime, monotonic converter
@@ -93,14 +100,11 @@ func (p *port) userStamp() timebase.HostStamp {
 }
 
 func (p *port) Wait(timeoutNS int64) bool {
-	if timeoutNS <= 0 && p.options.Spin {
-		if p.spins++; p.spins%spinsPerPoll != 1 {
-			// Without rings, trying to read is cheaper than asking first.
-			p.readable = p.readable || len(p.queues) == 0
-			p.errQueueReady = p.errQueueReady || p.inFlight != 0
-			return false
-		}
+	if timeoutNS <= 0 && p.options.Spin && p.looks > 0 {
+		p.spin()
+		return false
 	}
+	p.looks = looksPerPoll
 	if p.in.next < p.in.used || p.stamps.length() > 0 {
 		timeoutNS = 0
 	}
@@ -118,10 +122,29 @@ func (p *port) Wait(timeoutNS int64) bool {
 		q.Release()
 	}
 	p.system.poll(p.polled, max(timeoutNS, 0))
+	if len(p.polled) > polledQueues && p.polled[polledQueues].Revents != 0 {
+		p.queues[0].Expect()
+	}
 	// An error, such as that of a link going down, is cleared by reading.
 	p.readable = p.readable || p.polled[polledFrames].Revents != 0
 	p.errQueueReady = p.errQueueReady || p.polled[polledTimed].Revents != 0
 	return p.polled[polledWake].Revents != 0
+}
+
+// spin watches the first ring for a moment, so that a frame seldom finds the loop elsewhere.
+func (p *port) spin() {
+	p.looks -= looksPerTurn
+	// Without rings, trying to read is cheaper than asking first.
+	p.readable = p.readable || len(p.queues) == 0
+	p.errQueueReady = p.errQueueReady || p.inFlight != 0
+	if p.readable || p.errQueueReady || p.in.next < p.in.used || p.stamps.length() > 0 {
+		return
+	}
+	q, left := p.queues[0], looksPerWait
+	for left > 0 && !q.Expect() {
+		left--
+	}
+	p.looks -= looksPerWait - left
 }
 
 func (p *port) Info() Info {

@@ -11,7 +11,6 @@ import (
 type receiver struct {
 	in       batch
 	readable bool // the AF_PACKET socket may have more
-	touched  byte // keeps a load from being optimised away
 	turn     int  // the source to try first; the socket comes after the queues
 }
 
@@ -30,8 +29,6 @@ func (p *port) Receive() ([]byte, timebase.HostStamp, bool) {
 				return f, stamp, true
 			}
 		} else if f := p.queues[source].Receive(); f != nil {
-			// The frame's end is fetched from the other CPU's cache while its start is.
-			p.touched = f[len(f)-1]
 			f = untag(f)
 			return f, p.programStamp(f), true
 		}

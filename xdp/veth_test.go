@@ -347,6 +347,36 @@ func TestWaitEndsForTheEventfdAndForTheRuntime(t *testing.T) {
 	}
 }
 
+func TestASpinningLinkMissesNothing(t *testing.T) {
+	eachVariant(t, func(t *testing.T, v variant) {
+		wake, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer unix.Close(wake)
+		a, b, _ := pair(t, v, func(o *Options) { o.Spin, o.Wake = true, wake })
+		spinUntil := func(what string, holds func(woken bool) bool) {
+			for start := time.Now(); !holds(b.Wait(0)); {
+				if time.Since(start) > patience {
+					t.Fatal("never saw this:", what)
+				}
+			}
+		}
+		b.Wait(0) // the first always polls
+		for _, lane := range []frame.Lane{frame.Control, frame.Timed} {
+			a.Send(frameOf(0, 1, lane, false, 1), uint32(lane))
+			a.Flush()
+			spinUntil("a frame", func(bool) bool { _, _, ok := b.Receive(); return ok })
+		}
+		b.Send(frameOf(1, 0, frame.Timed, false, 1), 1)
+		spinUntil("a stamp", func(bool) bool { _, _, ok := b.Sent(); return ok })
+		if _, err := unix.Write(wake, binary.NativeEndian.AppendUint64(nil, 1)); err != nil {
+			t.Fatal(err)
+		}
+		spinUntil("the eventfd", func(woken bool) bool { return woken })
+	})
+}
+
 func TestAShortWaitIsNotHeldByAnEarlierLongOne(t *testing.T) {
 	a, b, _ := pair(t, generic, nil)
 	a.Send(frameOf(0, 1, frame.Control, false, 1), 0)

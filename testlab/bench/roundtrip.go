@@ -14,9 +14,11 @@ import (
 
 const (
 	// The contenders take turns, so that a change in the machine meets them all.
-	turns        = 7
-	tripsPerTurn = 4000
+	turns        = 21
+	tripsPerTurn = 2000
 	turnLimit    = 10 * time.Second
+	// The targets for the engine over a bare echo. Waking takes long, and the same for both.
+	sleepingTarget, spinningTarget = 1.1, 1.25
 )
 
 // rally times round trips at the end that starts them.
@@ -97,9 +99,12 @@ func (b *bench) race(ctx context.Context, spinning bool) error {
 	for i, c := range contenders {
 		rows = append(rows, fmt.Sprintf("%s\t%.2f µs\t%.2f µs", c.name, quantile(times[i], 0.5)/1e3, quantile(times[i], 0.99)/1e3))
 	}
-	manner := map[bool]string{false: "sleeping", true: "spinning"}[spinning]
+	manner, target := "sleeping", sleepingTarget
+	if spinning {
+		manner, target = "spinning", spinningTarget
+	}
 	b.table(fmt.Sprintf("Round trip across the bridge, both ends %s, %d trips each", manner, turns*tripsPerTurn), rows)
-	b.atMost("engine over the faster bare echo, in the median turn", quantile(overBare, 0.5), 1.25)
+	b.atMost("engine over the faster bare echo, in the median turn", quantile(overBare, 0.5), target)
 	b.atMost("engine over UDP, in the median turn", quantile(overUDP, 0.5), 1)
 	return nil
 }

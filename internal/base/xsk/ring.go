@@ -36,9 +36,11 @@ func mapRing[T any](fd int, page int64, at unix.XDPRingOffset, size int) (ring[T
 	}, nil
 }
 
+func (r *ring[T]) at(index uint32) *T { return &r.entries[index&uint32(len(r.entries)-1)] }
+
 // push never finds the ring full, since each has room for all of its buffers.
 func (r *ring[T]) push(entry T) {
-	r.entries[r.next&uint32(len(r.entries)-1)] = entry
+	*r.at(r.next) = entry
 	r.next++
 }
 
@@ -54,7 +56,7 @@ func (r *ring[T]) pop() (entry T, ok bool) {
 	if r.empty() {
 		return entry, false
 	}
-	entry = r.entries[r.next&uint32(len(r.entries)-1)]
+	entry = *r.at(r.next)
 	r.next++
 	return entry, true
 }

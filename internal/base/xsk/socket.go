@@ -5,6 +5,8 @@ package xsk
 
 import (
 	"encoding/binary"
+	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -55,6 +57,20 @@ func (s *Socket) Release() {
 		s.fill.submit()
 		s.unreleased = false
 	}
+}
+
+// Expect reports whether Receive has a frame. The ring's index, the descriptor and the
+// frame all come from another CPU's cache, and Receive alone would wait for each in
+// turn, so Expect fetches them together. It guesses the buffer, since in copy mode
+// they return in the order given.
+func (s *Socket) Expect() bool {
+	const cacheLine = 64
+	likely := s.memory[*s.fill.at(s.rx.next)+unix.XDP_PACKET_HEADROOM:]
+	// The compiler drops no atomic load.
+	atomic.LoadUint32(&s.rx.at(s.rx.next).Len)
+	atomic.LoadUint32((*uint32)(unsafe.Pointer(&likely[0])))
+	atomic.LoadUint32((*uint32)(unsafe.Pointer(&likely[cacheLine])))
+	return !s.rx.empty()
 }
 
 // Receive returns the next frame, valid until the next call or Release, or nil.

@@ -75,8 +75,14 @@ func TestAFrameIsOursUntilTheNextCall(t *testing.T) {
 			rx.submit()
 		}
 	}
+	if s.Expect() {
+		t.Error("a frame is expected of an empty ring")
+	}
 	flood()
 	for want := range byte(5 * buffers) {
+		if guess := *s.fill.at(s.rx.next); !s.Expect() || guess+unix.XDP_PACKET_HEADROOM != s.rx.at(s.rx.next).Addr {
+			t.Fatalf("frame %d was not expected where it came", want)
+		}
 		f := s.Receive()
 		if flood(); len(f) != 1 || f[0] != want {
 			t.Fatalf("frame %d reads %v", want, f)
