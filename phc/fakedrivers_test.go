@@ -192,7 +192,9 @@ var x540 = func() driver {
 var mlx5 = driver{
 	clockName: "mlx5_ptp", module: "mlx5_core", maxAdjust: 5e7, eventNamesPin: true,
 	pins: []string{"mlx5_pps0", "mlx5_pps1"}, pinChannels: []uint32{1, 0}, inChannels: 2, outChannels: 1,
-	refusesPin: func(p unix.PtpPinDesc) bool { return (p.Index == 0) != (p.Func == unix.PTP_PF_EXTTS) },
+	refusesPin: func(p unix.PtpPinDesc) bool {
+		return p.Func != unix.PTP_PF_NONE && (p.Index == 0) != (p.Func == unix.PTP_PF_EXTTS)
+	},
 	firstRise: func(n *nic, q request) (int64, error) {
 		if q.period != second {
 			return 0, unix.EINVAL

@@ -16,25 +16,25 @@ func (c *hardware) findWiring(index int) wiring {
 	case c.profile.name != "ice":
 		return func(pin Pin) int { return pin.Index }
 	case c.caps.N_pins > 0:
-		return iceWiring(2) // GNSS and SMA1 share an input
+		// GNSS, SMA1 and U.FL1 come first. The channel that an idle pin lists may be lost.
+		return func(pin Pin) int { return iceGPIO(pin, pin.Index > 2) }
 	case slices.Contains(e810T[c.kernel.Attribute(index, "device/device")], c.kernel.Attribute(index, "device/subsystem_device")):
-		return iceWiring(1)
+		return func(pin Pin) int { return iceGPIO(pin, pin.Channel > 0) }
 	}
 	// On any other E810, input n and output n are both GPIO n.
 	return func(pin Pin) int { return pin.Channel }
 }
 
-// iceWiring has one wire each way for the channels below split, and one for the rest.
-func iceWiring(split int) wiring {
-	return func(pin Pin) (gpio int) {
-		if gpio = 20; pin.Channel >= split {
-			gpio += 2
-		}
-		if pin.Function == functionInput {
-			gpio++
-		}
-		return gpio
+// iceGPIO is for the boards with two pairs of wires, each an output and an input.
+func iceGPIO(pin Pin, secondPair bool) int {
+	gpio := 20
+	if secondPair {
+		gpio += 2
 	}
+	if pin.Function == functionInput {
+		gpio++
+	}
+	return gpio
 }
 
 // rival returns the other route that has this pin or would be on its wire, or nil.
