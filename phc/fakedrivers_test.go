@@ -229,7 +229,7 @@ var bcm = driver{
 }
 
 var stmmac = driver{
-	clockName: "stmmac ptp", module: "imx-dwmac", maxAdjust: 62500000, noExtended: true, inChannels: 1, outChannels: 2,
+	clockName: "stmmac ptp", module: "imx-dwmac", maxAdjust: 62500000, noExtended: true, inChannels: 4, outChannels: 2,
 	restart: (*nic).resetLink,
 	firstRise: func(n *nic, q request) (int64, error) {
 		if q.start <= n.phc() {

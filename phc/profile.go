@@ -46,6 +46,7 @@ type profile struct {
 	unknownEdges  bool // the input does not look at the edges asked for
 	risingOnly    bool // the input stamps only rising edges, even through the old request
 	eventIsPin    bool // an event names its pin, not its channel
+	oneInput      bool // starting an input stops any other
 	stopHitsInput bool // stopping an output also stops the input
 
 	resetBy        linkEffect
@@ -131,7 +132,7 @@ var profiles = []profile{
 	{
 		name: "stmmac", drivers: []string{"stmmac ptp", "stmmac_ptp_clock"},
 		can: "a square wave with an even period of 1µs to 2s", minPeriod: time.Microsecond, maxPeriod: 2 * time.Second,
-		lead: time.Second, unknownEdges: true, resetBy: byRestart,
+		lead: time.Second, unknownEdges: true, oneInput: true, resetBy: byRestart,
 	},
 	{
 		name: "ptp_ocp", drivers: []string{"ptp_ocp"},

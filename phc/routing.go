@@ -147,7 +147,7 @@ func (c *hardware) candidates(name string, r *route) ([]Pin, error) {
 	if r == &c.watch {
 		without = "leave out the watch pin"
 	}
-	if other := c.otherInput(r); other != nil && other.chosen && channels == 1 {
+	if other := c.otherInput(r); other != nil && other.chosen && (channels == 1 || c.profile.oneInput) {
 		return nil, unsupportedf("%s: this %s device stamps one input at a time, so not both the reference and the watch pin; leave out the watch pin", c.info.Name, c.info.Driver)
 	}
 	unfit := func(pin Pin) bool {

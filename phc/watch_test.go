@@ -131,6 +131,25 @@ func TestWatchBearsAStampLostNowAndThen(t *testing.T) {
 	}
 }
 
+// An unknown driver's reset shows only when the carrier returns.
+func TestResetExcusesMissingEdgesButNoWrongOne(t *testing.T) {
+	for late, wantPins := range map[int64]bool{0: true, 5000: false} {
+		n := withJumper(shifted(plain, late), loops["unknown"])
+		n.restart = (*nic).dropPins
+		s := start(t, n, watched(n, time.Second), nil)
+		s.insist(10)
+		n.reconfigure()
+		s.insist(10)
+		s.wantWarning("the output is stopped")
+		n.setCarrier(true)
+		s.takeEdges()
+		s.insist(10)
+		if _, fault := s.controller.Watched(); (len(s.takeEdges()) > 0) != wantPins || (fault == "") != wantPins {
+			t.Errorf("edges %d ns late: pins %v, fault %q", late, s.last.Pins, fault)
+		}
+	}
+}
+
 func TestWatchAndReferenceShareTheQueue(t *testing.T) {
 	n := withJumper(igc, loops["igc"])
 	n.pulsePin, n.pulseWidth = 1, 1e8
@@ -151,6 +170,7 @@ func TestWatchThatCannotWorkIsRefused(t *testing.T) {
 		{bcm, "0", nil, "cannot be both"},
 		{ixgbe, "0", nil, "leave out the watch pin"},
 		{stmmac, "IN0", &device.Reference{}, "one input at a time"},
+		{bnxt, "1", &device.Reference{}, "one input at a time"},
 		{ice, "SMA1", &device.Reference{Pin: "GNSS"}, "GNSS and SMA1 are one wire"},
 	} {
 		_, err := tryStart(t, newNIC(c.driver), device.Output{Mode: "pps", Watch: device.Watch{Pin: c.pin}}, c.reference)

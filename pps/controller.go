@@ -222,7 +222,7 @@ func (c *Controller) sample() (phc.Sample, bool) {
 			c.input.listening = false
 		}
 		if c.watch != nil {
-			c.watch.listening = false
+			c.watch.reset()
 		}
 	}
 	if !c.check.known {

@@ -19,7 +19,7 @@ const (
 )
 
 // watch checks the output on the input that a jumper brings it back to. Its
-// verdict is final, since each new try would put out another wrong edge.
+// verdict on a wrong edge is final, since each new try would put out another.
 type watch struct {
 	clock    phc.Watcher
 	settings device.Watch
@@ -28,6 +28,7 @@ type watch struct {
 	stray    string // worded once, so that polling does not allocate
 
 	listening, running, failed bool
+	onlyMissing                bool // it failed with no edge out of place
 	train                      train
 	// When the stamps were last read, and when the output was last stopped.
 	polled, stopped timebase.Local
@@ -86,6 +87,15 @@ func (w *watch) expect(now timebase.Local, first timebase.PHC) {
 	w.train.begin(first + timebase.PHC(w.settings.Delay))
 }
 
+// reset is told that the clock was reset, which stops its inputs, and explains
+// edges that went missing before that could be seen.
+func (w *watch) reset() {
+	if w.listening = false; w.onlyMissing {
+		w.failed, w.onlyMissing = false, false
+		w.warnings.report(aboutFault, nil)
+	}
+}
+
 // rest is told that the output was stopped.
 func (w *watch) rest(now timebase.Local) { w.running, w.stopped = false, now }
 
@@ -120,6 +130,7 @@ func (w *watch) poll(local timebase.Local, now timebase.PHC) (stop bool) {
 	}
 	if fault == "" {
 		fault = w.train.missing(now)
+		w.onlyMissing = fault != ""
 	}
 	if w.failed = fault != ""; w.failed {
 		w.warnings.report(aboutFault, fmt.Errorf("%s: %s, so the output is stopped until a restart; stop the node, and look with pulseapp selftest", w.where, fault))

@@ -2,6 +2,7 @@ package testlab_test
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"net"
 	"os"
@@ -9,9 +10,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/vishvananda/netlink"
 
 	"github.com/pulseapp/pulseapp/internal/appliance/selftest"
 	"github.com/pulseapp/pulseapp/internal/base/hostclock"
@@ -58,7 +62,7 @@ func newHosts(t *testing.T, count int) (hosts []*segment.Host) {
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	for range count {
-		host, err := s.Add(segment.NIC{Queues: 4})
+		host, err := s.Add(segment.NIC{})
 		check(t, err)
 		hosts = append(hosts, host)
 	}
@@ -98,6 +102,56 @@ func TestSelfTestWithAPartner(t *testing.T) {
 				t.Errorf("%s", &s.out)
 			}
 			check(t, partner.Stop(10*time.Second))
+		})
+	}
+}
+
+// A tap is a NIC with native XDP and several queues, and whoever holds it is its loopback plug.
+func TestSelfTestOnATapWithALoopbackPlug(t *testing.T) {
+	t.Parallel()
+	tun, err := os.Open("/dev/net/tun")
+	if err != nil {
+		t.Skip(err)
+	}
+	check(t, tun.Close())
+	for name, c := range map[string]struct {
+		queuesUsed, cutTo int
+		want              []string
+	}{
+		"sound":         {4, 1514, []string{"native, copy, 4 queues", "by every receive queue (4)", `"ok": true`}},
+		"an idle queue": {3, 1514, []string{"by only 3 of 4 queues"}},
+		"cut frames":    {4, 1008, []string{"1514 bytes came back cut to 1008", `"ok": false`}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			host := newHosts(t, 1)[0]
+			tap := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tap0"}, Mode: netlink.TUNTAP_MODE_TAP, Flags: netlink.TUNTAP_MULTI_QUEUE_DEFAULTS, Queues: 4, NonPersist: true}
+			check(t, host.Do(func() error { return cmp.Or(netlink.LinkAdd(tap), netlink.LinkSetUp(tap)) }))
+			var frames atomic.Int64
+			for _, queue := range tap.Fds {
+				defer queue.Close()
+				go func() {
+					for buffer := make([]byte, 2048); ; {
+						n, err := queue.Read(buffer)
+						if err != nil {
+							return
+						}
+						// The fault begins after the frames that come before attaching.
+						count := int(frames.Add(1))
+						if count > 100 {
+							n = min(n, c.cutTo)
+						}
+						_, _ = tap.Fds[count%c.queuesUsed].Write(buffer[:n])
+					}
+				}()
+			}
+			s := startSelfTest(t, host, "--json", "--interface", "tap0", "--output", "none")
+			s.report(t)
+			for _, want := range c.want {
+				if !strings.Contains(s.out.String(), want) {
+					t.Errorf("no %q in %s", want, &s.out)
+				}
+			}
 		})
 	}
 }

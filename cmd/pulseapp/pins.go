@@ -139,6 +139,12 @@ The software clock's OUT is wired to its IN.`,
 		if cfg.Reference.Pin != "" && (*pin == "" || strings.EqualFold(*pin, cfg.Reference.Pin)) {
 			return usagef("%s has a receiver on pin %s; give another pin with --pin, so that the two signals cannot meet", o.config, cfg.Reference.Pin)
 		}
+		if cfg.Reference.Pin != "" {
+			// Two names can be one wire.
+			if survey, err := phc.Inspect(clock, phc.Question{Output: test.Output, InputPin: &cfg.Reference.Pin}); err == nil && survey.OutputErr != nil {
+				return usage(survey.OutputErr)
+			}
+		}
 		return o.run(cmd, clock, test)
 	}
 	return cmd

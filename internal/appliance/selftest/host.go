@@ -27,7 +27,7 @@ type host interface {
 type kernelHost struct {
 	iface string
 	// A socket cannot ask which queue a frame came by, but its filter can: that of
-	// marks cuts each frame to the queue's number plus one.
+	// marks cuts each frame to the queue's number plus two, or to one byte if the driver does not say.
 	frames, marks *packet.Conn
 	buffer        []byte
 	seen          map[int]bool
@@ -102,7 +102,9 @@ func (h *kernelHost) receive(patience time.Duration) []byte {
 			if err != nil {
 				break
 			}
-			h.seen[n] = true
+			if n > 1 {
+				h.seen[n] = true
+			}
 		}
 	})
 	_ = h.frames.SetReadDeadline(time.Now().Add(patience))

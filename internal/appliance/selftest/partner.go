@@ -75,4 +75,3 @@ func Answer(ctx context.Context, iface string, w io.Writer) error {
 	}
 	return nil
 }
-

@@ -174,11 +174,14 @@ func (p *port) tryFrames(ctx context.Context, hostSize int) {
 	p.host.queues()
 	count := min(manyFrames*p.offer.Queues, 4*manyFrames)
 	err = p.bounce(ctx, p.host, count, func() []byte { return p.hosts(minSize) })
-	if reached := p.host.queues(); err == nil && ctx.Err() == nil && reached < p.offer.Queues {
+	switch reached := p.host.queues(); {
+	case err != nil || ctx.Err() != nil || max(reached, 1) >= p.offer.Queues:
+		judge("queues", err, "%d frames of many flows came back, by every receive queue (%d)", count, p.offer.Queues)
+	case reached == 0:
+		p.add("queues", Skipped, "%d frames came back, but %s does not say by which queue; nothing more can be tried on it", count, p.offer.Driver)
+	default:
 		p.add("queues", Skipped, "%d frames came back, but by only %d of %d queues; spread them over all with ethtool -X %s default",
 			count, reached, p.offer.Queues, p.options.Interface)
-	} else {
-		judge("queues", err, "%d frames of many flows came back, by all receive queues (%d)", count, p.offer.Queues)
 	}
 }
 
