@@ -12,7 +12,7 @@ APIDIFF  := .cache/bin/apidiff
 FUZZTIME ?= 10m
 SEED     ?= 1
 
-.PHONY: build demo test test-short lint api soak lab-soak guest-test bench figures fuzz generate package package-test install clean help
+.PHONY: build demo test test-short lint api model-check soak lab-soak guest-test bench figures fuzz generate package package-test install clean help
 
 build: ## build bin/pulseapp
 	go build -o bin/pulseapp ./cmd/pulseapp
@@ -43,6 +43,11 @@ api: $(APIDIFF) ## check that the Go API of the release is kept
 
 $(APIDIFF):
 	GOBIN=$(CURDIR)/$(@D) go install golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
+
+model-check: ## every behaviour of four nodes with a liar, layer by layer (needs Debian's spin and gcc)
+	@command -v spin >/dev/null && command -v gcc >/dev/null || \
+		{ echo 'model-check needs Spin and a C compiler: sudo apt-get install spin gcc libc6-dev' >&2; exit 1; }
+	go test -tags modelcheck -count=1 -timeout 15m -v -run ModelCheck ./testlab/modelcheck ./engine/consensus
 
 soak: ## tens of thousands of simulated runs; RUNS=100000 SEED=1 makes only the beat's hostile ones
 ifdef RUNS

@@ -217,7 +217,15 @@ func TestModelCheckValue(t *testing.T) {
 	holds(t, "two-round value, all take part", states, err)
 }
 
+// hasty claims one round less than its routine takes.
+type hasty struct{ Routine }
+
+func (h hasty) Rounds() int { return h.Routine.Rounds() - 1 }
+
 func TestModelCheckControls(t *testing.T) {
+	b := &twoRoundBit{group: checkedGroup}
+	_, err := exploreAll(specimen[twoRoundBit]{hasty{b}, b, &b.group}, oneLiar, []int64{1}, [][]byte{nil}, "termination")
+	fails(t, "two-round bit, termination after one round", err)
 	for _, m := range binaryModels {
 		for _, promise := range []string{"validity", "agreement", "silence", "backing"} {
 			_, err := exploreAll(m.build(checkedGroup), twoLiars, []int64{0, 1}, m.few, promise)
