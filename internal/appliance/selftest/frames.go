@@ -133,6 +133,26 @@ func (p *port) bounce(ctx context.Context, w way, count int, build func() []byte
 	return nil
 }
 
+// deadline allows some more looks once its time is over, so that a process which
+// was held up still finds what came meanwhile.
+type deadline struct {
+	end       time.Time
+	lateLooks int
+}
+
+func newDeadline(patience time.Duration) *deadline {
+	return &deadline{end: time.Now().Add(patience), lateLooks: 2 * window}
+}
+
+func (d *deadline) more() bool {
+	if time.Now().After(d.end) {
+		d.lateLooks--
+	}
+	return d.lateLooks >= 0
+}
+
+func (d *deadline) left() time.Duration { return max(time.Until(d.end), time.Millisecond) }
+
 // exchange takes the frames that come back out of awaited.
 func (p *port) exchange(w way, awaited map[string][]byte) error {
 	for _, f := range awaited {
@@ -141,8 +161,8 @@ func (p *port) exchange(w way, awaited map[string][]byte) error {
 		}
 		w.send(f)
 	}
-	for end := time.Now().Add(p.patience); len(awaited) > 0 && time.Now().Before(end); {
-		f := w.receive(time.Until(end))
+	for wait := newDeadline(p.patience); len(awaited) > 0 && wait.more(); {
+		f := w.receive(wait.left())
 		body := bodyOf(f)
 		if body == nil {
 			continue

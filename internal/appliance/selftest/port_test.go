@@ -123,7 +123,7 @@ func tryCard(t *testing.T, spoil func(*card)) (byResult map[Result][]string, det
 	c := &card{clock: clock, cutOurs: largestSize, cutHosts: largestSize, buffers: 1e9, tx: timebase.Hardware, rx: timebase.Hardware}
 	spoil(c)
 	p := newPort(&Plan{partner: partner, offer: xdp.Offer{MAC: self, MTU: 9000, Queues: 2, HardwareStamps: true, PHCIndex: -1}}, clock)
-	p.patience, p.reopening = 20*time.Millisecond, 0
+	p.patience, p.reopening = 0, 0 // as if it were held up at every frame
 	p.openHost = func(string) (host, error) { return c, nil }
 	p.openLink = func(xdp.Options) (xdp.Link, error) {
 		if c.attached = !c.refuses; c.refuses {

@@ -31,11 +31,11 @@ func (p *port) tryTransmitStamps(ctx context.Context) {
 	p.tryStamps(ctx, "transmit stamps", least, func(f []byte) timebase.HostStamp {
 		p.link.Send(f, p.number)
 		p.link.Flush()
-		for end := time.Now().Add(p.patience); time.Now().Before(end); {
+		for wait := newDeadline(p.patience); wait.more(); {
 			if id, stamp, ok := p.link.Sent(); ok && id == p.number {
 				return stamp
 			} else if !ok {
-				p.link.receive(min(time.Until(end), 10*time.Millisecond))
+				p.link.receive(min(wait.left(), 10*time.Millisecond))
 			}
 		}
 		return timebase.HostStamp{}
