@@ -12,7 +12,7 @@ APIDIFF  := .cache/bin/apidiff
 FUZZTIME ?= 10m
 SEED     ?= 1
 
-.PHONY: build demo test test-short lint api model-check soak lab-soak guest-test bench figures fuzz generate package package-test install clean help
+.PHONY: build demo test test-short lint api model-check soak lab-soak guest-test igb-test bench figures fuzz generate package package-test install clean help
 
 build: ## build bin/pulseapp
 	go build -o bin/pulseapp ./cmd/pulseapp
@@ -61,7 +61,10 @@ lab-soak: ## every attack and recovery in the lab, and 30 minutes of chaos (root
 	go test -tags soak -count=1 -timeout 2h -v -run TestSoakLab ./testlab
 
 guest-test: ## the real PTP ioctls, under QEMU; GUEST_KERNELS=6.12 picks one kernel
-	go test -tags guest -count=1 -timeout 20m -v ./testlab/guest
+	go test -tags guest -count=1 -timeout 20m -v -run TestGuest ./testlab/guest
+
+igb-test: ## the kernel's igb driver on emulated cards, under QEMU 10 from Debian's backports
+	go test -tags guest -count=1 -timeout 20m -v -run TestIGB ./testlab/guest
 
 bench: ## the core's speed; then round trip, precision and cost beside ptp4l and chronyd (root)
 	go test -run '^$$' -bench 'Frame|SimScrambled|Now' -cpu 1 ./engine/core ./testlab/sim ./interval

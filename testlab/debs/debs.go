@@ -1,9 +1,10 @@
 // Package debs runs Debian's chrony, linuxptp and promtool without installing them: it
 // unpacks them under the checkout's .cache, so that no service starts, and runs
-// them without the right to set the machine's clock.
+// them without the right to set the machine's clock. It unpacks backports there too.
 package debs
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -30,7 +31,12 @@ func Command(program string, args ...string) (*exec.Cmd, error) {
 	if !ok {
 		return nil, fmt.Errorf("%s: not one of chronyd, chronyc, ptp4l, pmc and promtool", program)
 	}
-	root, err := unpack(where.pkg)
+	root, err := unpack(where.pkg, func(scratch string) error {
+		if err := checkout.Run(scratch, "apt-get", "download", where.pkg); err != nil {
+			return fmt.Errorf("%w; run `apt-get update`", err)
+		}
+		return nil
+	})
 	if err != nil {
 		return nil, fmt.Errorf("%s: cannot unpack Debian's %s: %w", program, where.pkg, err)
 	}
@@ -42,7 +48,9 @@ func Command(program string, args ...string) (*exec.Cmd, error) {
 	return exec.Command("setpriv", append(append(drop, path), args...)...), nil
 }
 
-func unpack(pkg string) (string, error) {
+// unpack returns a root in the cache. If that is not there yet, it is made of the
+// packages that download leaves in a scratch directory.
+func unpack(name string, download func(scratch string) error) (string, error) {
 	top, err := checkout.Root()
 	if err != nil {
 		return "", err
@@ -60,7 +68,7 @@ func unpack(pkg string) (string, error) {
 	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
 		return "", err
 	}
-	root := filepath.Join(cache, pkg)
+	root := filepath.Join(cache, name)
 	if _, err := os.Stat(root); err == nil {
 		return root, nil
 	}
@@ -70,15 +78,17 @@ func unpack(pkg string) (string, error) {
 		return "", err
 	}
 	defer os.RemoveAll(scratch)
-	if err := checkout.Run(scratch, "apt-get", "download", pkg); err != nil {
-		return "", fmt.Errorf("%w; run `apt-get update`", err)
+	if err := download(scratch); err != nil {
+		return "", err
 	}
 	files, _ := filepath.Glob(filepath.Join(scratch, "*.deb"))
-	if len(files) != 1 {
-		return "", fmt.Errorf("apt-get left %d packages, not one", len(files))
+	if len(files) == 0 {
+		return "", errors.New("apt-get left no package")
 	}
-	if err := checkout.Run(scratch, "dpkg", "-x", files[0], "root"); err != nil {
-		return "", err
+	for _, file := range files {
+		if err := checkout.Run(scratch, "dpkg", "-x", file, "root"); err != nil {
+			return "", err
+		}
 	}
 	return root, os.Rename(filepath.Join(scratch, "root"), root)
 }

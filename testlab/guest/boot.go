@@ -18,7 +18,15 @@ import (
 // Run boots a kernel of the series 6.1 or 6.12, and returns what happened in the
 // guest. Kernels are kept in the checkout's .cache; all else goes in scratch.
 func Run(ctx context.Context, checkout, scratch, series string) (*record.Record, error) {
-	for program, pkg := range map[string]string{"qemu-system-x86_64": "qemu-system-x86", "cpio": "cpio", "xz": "xz-utils", "gcc-12": "gcc-12", "make": "make"} {
+	m, err := plainMachine()
+	if err != nil {
+		return nil, err
+	}
+	return m.run(ctx, checkout, scratch, series)
+}
+
+func (m machine) run(ctx context.Context, checkout, scratch, series string) (*record.Record, error) {
+	for program, pkg := range map[string]string{"cpio": "cpio", "xz": "xz-utils", "gcc-12": "gcc-12", "make": "make"} {
 		if _, err := exec.LookPath(program); err != nil {
 			return nil, fmt.Errorf("%s is missing; install Debian's %s", program, pkg)
 		}
@@ -33,7 +41,7 @@ func Run(ctx context.Context, checkout, scratch, series string) (*record.Record,
 	if err != nil {
 		return nil, err
 	}
-	return boot(ctx, k, initrd, filepath.Join(scratch, "record.json"))
+	return m.boot(ctx, k, initrd, filepath.Join(scratch, "record.json"))
 }
 
 func buildPrograms(checkout, root string) error {
@@ -55,12 +63,13 @@ func pack(k kernel, checkout, scratch string) (string, error) {
 	}
 	for i, name := range stockModules {
 		module, err := k.stockModule(name)
-		if err := put(fmt.Sprintf("modules/%d-%s.ko", i, name), module, err); err != nil {
+		if err := put(fmt.Sprintf("modules/%d-%s.ko", i+1, name), module, err); err != nil {
 			return "", err
 		}
 	}
+	// It comes first, so that its clocks are /dev/ptp0 to 3.
 	module, err := k.buildModule(filepath.Join(checkout, "testlab", "guest", "module"), scratch)
-	if err := put("modules/pulsetest.ko", module, err); err != nil {
+	if err := put("modules/0-pulsetest.ko", module, err); err != nil {
 		return "", err
 	}
 	// Without the host's table of leap seconds the nodes only warn.
@@ -74,14 +83,15 @@ func pack(k kernel, checkout, scratch string) (string, error) {
 	return filepath.Join(scratch, "initrd"), err
 }
 
-func boot(ctx context.Context, k kernel, initrd, recordPath string) (*record.Record, error) {
-	cmd := exec.CommandContext(ctx, "qemu-system-x86_64",
+func (m machine) boot(ctx context.Context, k kernel, initrd, recordPath string) (*record.Record, error) {
+	cmd := exec.CommandContext(ctx, m.program,
 		"-nodefaults", "-nic", "none", "-display", "none", "-no-reboot", "-m", "768", "-accel", "tcg", "-cpu", "max,-la57",
 		// The guest's time is its count of instructions, so a busy host cannot break d, and idle time costs nothing.
 		"-icount", "shift=0,sleep=off", "-rtc", "clock=vm",
 		"-serial", "stdio", "-serial", "file:"+recordPath,
 		"-kernel", k.image(), "-initrd", initrd,
-		"-append", "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable cryptomgr.notests")
+		"-append", "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable cryptomgr.notests -- "+m.walk)
+	cmd.Args, cmd.Env = append(cmd.Args, m.args...), append(os.Environ(), m.env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	console, err := cmd.CombinedOutput()
 	r := new(record.Record)

@@ -16,8 +16,24 @@ import (
 	"github.com/pulseapp/pulseapp/testlab/guest/record"
 )
 
-// TestGuest boots each kernel in GUEST_KERNELS, or both.
+// TestGuest runs the nodes on the test module's clocks and NICs.
 func TestGuest(t *testing.T) {
+	m, err := plainMachine()
+	if err != nil {
+		t.Fatal(err)
+	}
+	eachKernel(t, m, func(t *testing.T, r *record.Record) {
+		t.Run("veths", func(t *testing.T) { checkTrial(t, r.Kernel, &r.Veth, "software") })
+		t.Run("stamping NICs", func(t *testing.T) { checkTrial(t, r.Kernel, &r.NIC, "hardware") })
+		t.Run("negative controls", func(t *testing.T) { checkTheJudge(t, r.Veth) })
+		t.Run("other outputs", func(t *testing.T) { checkOtherOutputs(t, r) })
+		t.Run("watched pins", func(t *testing.T) { checkWatchedPins(t, r) })
+		t.Run("commands", func(t *testing.T) { checkCommands(t, r) })
+	})
+}
+
+// eachKernel boots each kernel in GUEST_KERNELS, or both, and has its record judged.
+func eachKernel(t *testing.T, m machine, judge func(*testing.T, *record.Record)) {
 	checkout, err := filepath.Abs("../..")
 	if err != nil {
 		t.Fatal(err)
@@ -27,27 +43,27 @@ func TestGuest(t *testing.T) {
 			t.Parallel()
 			ctx, cancel := context.WithTimeout(t.Context(), 15*time.Minute)
 			defer cancel()
-			r, err := Run(ctx, checkout, t.TempDir(), series)
+			r, err := m.run(ctx, checkout, t.TempDir(), series)
 			if err != nil {
 				t.Fatal(err)
 			}
 			if !strings.HasPrefix(r.Kernel, series+".") {
 				t.Errorf("the guest ran kernel %s", r.Kernel)
 			}
+			if err := r.JudgeKernel(); err != nil {
+				t.Error(err)
+			}
 			if r.Failure != "" {
 				t.Errorf("the guest gave up: %s", r.Failure)
 			} else {
-				t.Run("veths", func(t *testing.T) { checkTrial(t, r.Kernel, &r.Veth, "software") })
-				t.Run("stamping NICs", func(t *testing.T) { checkTrial(t, r.Kernel, &r.NIC, "hardware") })
-				t.Run("negative controls", func(t *testing.T) { checkTheJudge(t, r.Veth) })
-				t.Run("other outputs", func(t *testing.T) { checkOtherOutputs(t, r) })
-				t.Run("commands", func(t *testing.T) { checkCommands(t, r) })
+				judge(t, r)
 			}
 			if t.Failed() || os.Getenv("GUEST_TRANSCRIPT") != "" {
 				for label, outcome := range r.Commands {
 					t.Logf("%s: status %d\n%s", label, outcome.Status, outcome.Output)
 				}
-				t.Logf("%s\nveths: %+v\nNICs: %+v\nbeats: %v", strings.Join(r.Logs, "\n"), r.Veth, r.NIC, r.Beats)
+				t.Log(r.KernelLog)
+				t.Logf("%s\nveths: %+v\nNICs: %+v\nbeats: %v\nspoilt: %+v\ncards: %+v", strings.Join(r.Logs, "\n"), r.Veth, r.NIC, r.Beats, r.Spoilt, r.Cards)
 			}
 		})
 	}
@@ -93,14 +109,14 @@ func checkTheJudge(t *testing.T, trial record.Trial) {
 }
 
 func checkCommands(t *testing.T, r *record.Record) {
-	for label, want := range map[string]record.Outcome{
+	wantOutcomes(t, r, map[string]record.Outcome{
 		"init":                  {Status: 0, Output: "cluster.toml"},
 		"check a":               {Status: 0, Output: "cross-stamps: precise"},
 		"check b":               {Status: 0, Output: "cross-stamps: extended"},
 		"check d":               {Status: 0, Output: "cross-stamps: basic"},
 		"check, virtual clocks": {Status: 1, Output: "n_vclocks"},
-		"check, running":        {Status: 1, Output: `another pulseapp is steering this clock: "pulseapp"`},
-		"check, machine":        {Status: 0, Output: "hardware, on any frame"},
+		"check, running":        {Status: 1, Output: `node "a" is running already`},
+		"check, machine":        {Status: 0, Output: "hardware, on PTP-shaped frames unless a trial"},
 		"check, unprivileged":   {Status: 1, Output: "read and write access"},
 		"check, rival":          {Status: 1, Output: `changing this clock's frequency: "init" (pid 1)`},
 		"pins":                  {Status: 0, Output: "SDP3"},
@@ -110,10 +126,14 @@ func checkCommands(t *testing.T, r *record.Record) {
 		"no clock":              {Status: 1, Output: "no PTP hardware clock"},
 		"beat on igc":           {Status: 2, Output: "use mode pps"},
 		"virtual clocks":        {Status: 1, Output: "virtual clocks"},
-		"second node":           {Status: 1, Output: "another pulseapp"},
+		"second node":           {Status: 1, Output: "running already"},
 		"status":                {Status: 0, Output: "gnss, 1 of 1 usable, followed"},
 		"now":                   {Status: 0, Output: "earliest"},
-	} {
+	})
+}
+
+func wantOutcomes(t *testing.T, r *record.Record, wanted map[string]record.Outcome) {
+	for label, want := range wanted {
 		if got := r.Commands[label]; got.Status != want.Status || !strings.Contains(got.Output, want.Output) {
 			t.Errorf("%s: want status %d and %q, got %+v", label, want.Status, want.Output, got)
 		}

@@ -1,7 +1,7 @@
 // Package guest boots Debian's kernels under QEMU, with a test module that
 // registers PTP clocks, to try the unmodified pulseapp against the kernel's real
-// PTP and XDP interfaces. The guest has no network device. It tests the
-// interface, never precision.
+// PTP and XDP interfaces, or with emulated cards under the kernel's own igb
+// driver. No link leads out of the guest. It tests the interface, never precision.
 package guest
 
 import (
@@ -20,22 +20,22 @@ import (
 var metapackages = map[string]string{"6.1": "amd64", "6.12": "6.12-amd64"}
 
 // stockModules are those that the guest loads, in the order of their dependencies.
-var stockModules = []string{"llc", "stp", "bridge", "veth"}
+var stockModules = []string{"llc", "stp", "bridge", "veth", "dca", "i2c-algo-bit", "igb"}
 
 // kernel is a Debian kernel and its headers, unpacked but not installed.
 type kernel struct {
 	root, release string
 }
 
-// fetchKernel unpacks the current kernel of a series into the cache, unless one is there.
+// fetchKernel unpacks the current kernel of a series into the cache, unless one is there with every stock module.
 func fetchKernel(cache, series string) (kernel, error) {
 	suffix, ok := metapackages[series]
 	if !ok {
 		return kernel{}, fmt.Errorf("kernel %q: choose 6.1 or 6.12", series)
 	}
 	k := kernel{root: filepath.Join(cache, series)}
-	if _, err := os.Stat(k.root); err != nil {
-		if err := unpackKernel(k.root, suffix); err != nil {
+	if slices.ContainsFunc(stockModules, func(name string) bool { return k.findModule(name) == "" }) {
+		if err := errors.Join(os.RemoveAll(k.root), unpackKernel(k.root, suffix)); err != nil {
 			return k, fmt.Errorf("kernel %s: %w; this needs Debian 12's package lists, from apt-get update", series, err)
 		}
 	}
@@ -107,13 +107,15 @@ func dependencies(name string) (names []string, err error) {
 
 func (k kernel) image() string { return filepath.Join(k.root, "boot", "vmlinuz-"+k.release) }
 
+// findModule returns the path of one of the kernel's own modules, if it is there.
+func (k kernel) findModule(name string) string {
+	path, _ := run("", "find", k.root, "-name", name+".ko*")
+	return string(bytes.TrimSpace(path))
+}
+
 // stockModule returns one of the kernel's own modules, unpacked.
 func (k kernel) stockModule(name string) ([]byte, error) {
-	path, err := run("", "find", k.root, "-name", name+".ko*")
-	if err != nil {
-		return nil, err
-	}
-	return run("", "xz", "--decompress", "--stdout", "--force", string(bytes.TrimSpace(path)))
+	return run("", "xz", "--decompress", "--stdout", "--force", k.findModule(name))
 }
 
 // buildModule compiles the test module in a scratch directory.

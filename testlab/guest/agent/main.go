@@ -24,10 +24,14 @@ func main() {
 	r := &record.Record{Commands: map[string]record.Outcome{}}
 	err := prepare(r)
 	if err == nil {
-		err = walk(r)
+		err = map[string]func(*record.Record) error{"module": walk, "igb": walkIGB}[os.Args[len(os.Args)-1]](r)
 	}
 	if err != nil {
 		r.Failure = err.Error()
+	}
+	said := make([]byte, 1<<20)
+	if size, err := unix.Klogctl(unix.SYSLOG_ACTION_READ_ALL, said); err == nil {
+		r.KernelLog = string(said[:size])
 	}
 	if err := send(r); err != nil {
 		log.Print(err)
@@ -44,6 +48,9 @@ func prepare(r *record.Record) error {
 	var name unix.Utsname
 	if err := unix.Uname(&name); err != nil {
 		return err
+	}
+	if _, err := unix.Klogctl(unix.SYSLOG_ACTION_CLEAR, nil); err != nil {
+		return fmt.Errorf("clear the kernel's log: %w", err)
 	}
 	r.Kernel = unix.ByteSliceToString(name.Release[:])
 

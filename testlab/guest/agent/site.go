@@ -36,10 +36,14 @@ type site struct {
 	*record.Trial // the one under way
 	began         int64
 	receiver      record.Receiver
-	// onNICs is set once the module's NICs have taken the veths' place.
-	onNICs bool
-	hosts  [record.Clocks]*segment.Host
-	nodes  [record.Clocks]*segment.Process
+	// nicPrefix begins the names of the NICs, once they have taken the veths' place.
+	nicPrefix string
+	// moduleClocks is set while the nodes steer the test module's clocks, whatever their interfaces have.
+	moduleClocks bool
+	// watching is set while the nodes watch their pins through the module's jumpers.
+	watching bool
+	hosts    [record.Clocks]*segment.Host
+	nodes    [record.Clocks]*segment.Process
 }
 
 func now() int64 { return int64(hostclock.Now()) }
@@ -94,13 +98,13 @@ func socketPath(node int) string { return "/run/" + home(node) + "/node.sock" }
 func logPath(node int) string    { return "/tmp/" + names[node] + ".log" }
 
 func (s *site) link(node int) string {
-	if s.onNICs {
-		return fmt.Sprint("nic", node)
+	if s.nicPrefix != "" {
+		return fmt.Sprint(s.nicPrefix, node)
 	}
 	return segment.Interface
 }
 
-// fitNIC moves one of the module's NICs into its machine.
+// fitNIC moves a NIC into its machine.
 func (s *site) fitNIC(node int) error {
 	var space netns.NsHandle
 	if err := s.hosts[node].Do(func() (err error) {
@@ -110,11 +114,21 @@ func (s *site) fitNIC(node int) error {
 		return err
 	}
 	defer space.Close()
-	named := func() netlink.Link { return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: s.link(node)}} }
-	if err := netlink.LinkSetNsFd(named(), int(space)); err != nil {
+	if err := netlink.LinkSetNsFd(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: s.link(node)}}, int(space)); err != nil {
 		return err
 	}
-	return s.hosts[node].Do(func() error { return netlink.LinkSetUp(named()) })
+	return s.onLink(node, netlink.LinkSetUp)
+}
+
+// onLink calls fn inside a machine, with its NIC.
+func (s *site) onLink(node int, fn func(netlink.Link) error) error {
+	return s.hosts[node].Do(func() error {
+		link, err := netlink.LinkByName(s.link(node))
+		if err != nil {
+			return err
+		}
+		return fn(link)
+	})
 }
 
 func (s *site) hasXDP(node int) (attached bool, err error) {
@@ -128,9 +142,13 @@ func (s *site) hasXDP(node int) (attached bool, err error) {
 
 // configure writes a node's file.
 func (s *site) configure(node int, mode string) error {
-	clock := fmt.Sprint("/dev/ptp", node)
-	if s.onNICs {
-		clock = "auto"
+	clock := "auto"
+	if s.moduleClocks {
+		clock = fmt.Sprint("/dev/ptp", node)
+	}
+	var watch string
+	if s.watching && mode == "pps" {
+		watch = fmt.Sprintf("watch_pin = \"SDP3\"\nwatch_delay = \"%dns\"", record.JumperDelay)
 	}
 	text := fmt.Sprintf(`cluster = "/tmp/site/cluster.toml"
 key = "/tmp/%s.key"
@@ -144,21 +162,24 @@ metrics = "off"
 mode = %q
 pin = "SDP0"
 cable_delay = "%[6]dns"
+%[7]s
 
 [reference]
 pin = "SDP1"
 cable_delay = "%[6]dns"
-`, names[node], s.link(node), clock, socketPath(node), mode, record.CableDelay)
+`, names[node], s.link(node), clock, socketPath(node), mode, record.CableDelay, watch)
 	return errors.Join(os.MkdirAll("/run/"+home(node), 0o755), os.MkdirAll("/etc/"+home(node), 0o755), os.WriteFile(configPath(node), []byte(text), 0o644))
 }
 
-func (s *site) start(node int) error {
+func (s *site) start(node int) error { return s.startWith(node, "") }
+
+func (s *site) startWith(node int, flags string) error {
 	file, err := os.OpenFile(logPath(node), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	cmd := command("run --config " + configPath(node))
+	cmd := command("run --config " + configPath(node) + " " + flags)
 	cmd.Stdout, cmd.Stderr = file, file
 	s.nodes[node], err = s.hosts[node].Start(cmd)
 	return err

@@ -33,13 +33,18 @@ func walk(r *record.Record) error {
 	if err != nil {
 		return err
 	}
-	defer s.collectLogs()
-	for _, stage := range []func() error{
+	s.moduleClocks = true
+	return s.perform(
 		s.connectReceiver, s.writeFiles, s.meetRefusals, s.leaveOutputRunning,
 		s.lock, s.reset, s.kill, s.shutDown,
 		s.fitNICs, s.wire, s.lock, s.look, s.resetWithLink, s.shutDown,
-		s.beat,
-	} {
+		s.beat, s.spoilWatchedPins,
+	)
+}
+
+func (s *site) perform(stages ...func() error) error {
+	defer s.collectLogs()
+	for _, stage := range stages {
 		if err := stage(); err != nil {
 			s.Notes, _ = readNotes() // they may explain the failure
 			return err
@@ -83,7 +88,7 @@ func (s *site) writeFiles() error {
 
 // fitNICs also resets the clocks, for another cold start.
 func (s *site) fitNICs() (err error) {
-	s.onNICs, s.Trial = true, &s.NIC
+	s.nicPrefix, s.moduleClocks, s.watching, s.Trial = "nic", false, true, &s.NIC
 	for node := range names {
 		err = errors.Join(err, s.fitNIC(node), s.configure(node, "pps"), order("reset", node))
 	}

@@ -7,9 +7,12 @@
  *	pulse AT PERIOD		a receiver on pin 1 of clock 0, in raw nanoseconds
  *	reset CLOCK		what a link reset does to an igb's clock
  *	carrier NIC ON		1 plugs a cable in, and 0 pulls it
+ *	jumper CLOCK ON		the same for the wire from its pin 0 to its pin 3, which is on at first
+ *	late CLOCK NS		from now on its edges come this much later than was asked
  *
  * Each clock offers another kind of cross-stamp. Clock 0 goes by the name igc and
- * has that driver's habits; the others have no profile in pulseapp.
+ * has that driver's habits; the others have no profile in pulseapp. The inputs of
+ * clocks 0 and 1 always stamp both edges, and the others' those that are asked for.
  */
 #include <linux/math64.h>
 #include <linux/module.h>
@@ -23,9 +26,18 @@
 
 #define PINS		4
 #define RECEIVER_PIN	1
+#define JUMPER_FROM	0
+#define JUMPER_TO	3
+#define JUMPER_DELAY	25
+#define INPUTS		2
 #define PULSE_WIDTH	(100 * NSEC_PER_MSEC)
 #define RATE_BITS	36
 #define MAX_NOTES	4096
+
+struct input {
+	int pin;
+	unsigned int edges; /* none while it is off */
+};
 
 struct test_clock {
 	struct ptp_clock_info info;
@@ -39,8 +51,12 @@ struct test_clock {
 
 	/* The output's next rising edge, or 0; a period of 0 gives only that one. */
 	s64 next, period;
+	/* While the output is high, when it falls; else 0. */
+	s64 fall, width;
+	s64 late;
 	int output_pin;
-	bool listening;
+	bool jumper_off;
+	struct input inputs[INPUTS];
 };
 
 struct note {
@@ -99,20 +115,41 @@ int pulsetest_index(int clock)
 	return ptp_clock_index(clocks[clock].ptp);
 }
 
-/* Like an igc, the input stamps both edges. */
-static void stamp_input(struct test_clock *c, s64 now)
+static void stamp(struct test_clock *c, int pin, unsigned int edge, s64 time)
+{
+	struct ptp_clock_event event = { .type = PTP_CLOCK_EXTTS, .timestamp = time };
+
+	for (event.index = 0; event.index < INPUTS; event.index++) {
+		if (c->inputs[event.index].pin == pin && c->inputs[event.index].edges & edge)
+			ptp_clock_event(c->ptp, &event);
+	}
+}
+
+static void stamp_output(struct test_clock *c, unsigned int edge, s64 time)
+{
+	if (c->output_pin == JUMPER_FROM && !c->jumper_off)
+		stamp(c, JUMPER_TO, edge, time + JUMPER_DELAY);
+}
+
+/* Lets the output fall, if that is due by the given time. */
+static void lower(struct test_clock *c, s64 time)
+{
+	if (c->fall && c->fall <= time) {
+		stamp_output(c, PTP_FALLING_EDGE, c->fall);
+		c->fall = 0;
+	}
+}
+
+static void stamp_receiver(struct test_clock *c, s64 now)
 {
 	s64 rise, edge;
 
-	if (!is_igc(c) || !c->listening || !pulse_period)
+	if (!is_igc(c) || !pulse_period)
 		return;
 	for (rise = c->at - (c->at - pulse_at) % pulse_period; rise <= now; rise += pulse_period) {
 		for (edge = rise; edge <= rise + PULSE_WIDTH; edge += PULSE_WIDTH) {
-			struct ptp_clock_event event = { .type = PTP_CLOCK_EXTTS };
-
-			event.timestamp = reading(c, edge);
 			if (edge > c->at && edge <= now)
-				ptp_clock_event(c->ptp, &event);
+				stamp(c, RECEIVER_PIN, edge == rise ? PTP_RISING_EDGE : PTP_FALLING_EDGE, reading(c, edge));
 		}
 	}
 }
@@ -126,9 +163,13 @@ static void advance(struct test_clock *c)
 		s64 ahead = c->next - c->time;
 
 		note("edge", c, c->at + ahead - (gain(c, ahead) >> RATE_BITS), c->next, c->output_pin);
+		lower(c, c->next);
+		stamp_output(c, PTP_RISING_EDGE, c->next);
+		c->fall = c->next + c->width;
 		c->next = c->period ? c->next + c->period : 0;
 	}
-	stamp_input(c, now);
+	lower(c, time);
+	stamp_receiver(c, now);
 	c->fraction = gain(c, now - c->at) & (BIT_ULL(RATE_BITS) - 1);
 	c->time = time;
 	c->at = now;
@@ -144,6 +185,14 @@ static int release(int result)
 {
 	spin_unlock_bh(&lock);
 	return result;
+}
+
+static void shift_output(struct test_clock *c, s64 by)
+{
+	if (c->next)
+		c->next += by;
+	if (c->fall)
+		c->fall += by;
 }
 
 static void tick(struct work_struct *work)
@@ -172,8 +221,7 @@ static int test_adjtime(struct ptp_clock_info *info, s64 delta)
 	take(c);
 	note(c->next ? "live-step" : "step", c, c->at, c->time, delta);
 	c->time += delta;
-	if (c->next)
-		c->next += delta;
+	shift_output(c, delta);
 	return release(0);
 }
 
@@ -232,7 +280,11 @@ static int enable_output(struct test_clock *c, const struct ptp_perout_request *
 		start = max_t(s64, rq->start.sec, c->time / NSEC_PER_SEC + 2) * NSEC_PER_SEC + rq->start.nsec;
 		rise = period / 2;
 	}
-	c->next = on && start > c->time ? start + rise : 0;
+	/* A pin that is stopped goes low at once. */
+	c->fall = min(c->fall, c->time);
+	lower(c, c->time);
+	c->next = on && start > c->time ? start + rise + c->late : 0;
+	c->width = rq->flags & PTP_PEROUT_DUTY_CYCLE ? nanoseconds(&rq->on) : period / 2;
 	c->period = rq->flags & PTP_PEROUT_ONE_SHOT ? 0 : period;
 	c->output_pin = pin;
 	return release(0);
@@ -241,13 +293,14 @@ static int enable_output(struct test_clock *c, const struct ptp_perout_request *
 static int enable_input(struct test_clock *c, const struct ptp_extts_request *rq, int on)
 {
 	int pin = ptp_find_pin(c->ptp, PTP_PF_EXTTS, rq->index);
+	unsigned int edges = c - clocks < 2 ? PTP_EXTTS_EDGES : rq->flags & PTP_EXTTS_EDGES;
 
-	if (on && rq->flags & PTP_STRICT_FLAGS && (rq->flags & PTP_EXTTS_EDGES) != PTP_EXTTS_EDGES)
+	if (on && rq->flags & PTP_STRICT_FLAGS && (rq->flags & PTP_EXTTS_EDGES) != edges)
 		return -EOPNOTSUPP;
 	if (on && pin < 0)
 		return -EBUSY;
 	take(c);
-	c->listening = on && pin == RECEIVER_PIN;
+	c->inputs[rq->index] = (struct input){ pin, on ? edges : 0 };
 	return release(0);
 }
 
@@ -290,7 +343,7 @@ static ssize_t take_order(struct file *file, const char __user *from, size_t siz
 {
 	char order[64] = {};
 	unsigned int index, on;
-	s64 at, period;
+	s64 at, period, late;
 
 	if (size >= sizeof(order) || copy_from_user(order, from, size))
 		return -EINVAL;
@@ -305,9 +358,20 @@ static ssize_t take_order(struct file *file, const char __user *from, size_t siz
 
 		take(c);
 		c->time = ktime_get_real_ns();
-		c->steering = c->next = 0;
-		c->listening = false;
+		c->steering = c->next = c->fall = 0;
+		memset(c->inputs, 0, sizeof(c->inputs));
 		note("reset", c, c->at, c->time, 0);
+		return release(size);
+	}
+	if (sscanf(order, "jumper %u %u", &index, &on) == 2 && index < CLOCKS) {
+		take(&clocks[index]);
+		clocks[index].jumper_off = !on;
+		return release(size);
+	}
+	if (sscanf(order, "late %u %lld", &index, &late) == 2 && index < CLOCKS) {
+		take(&clocks[index]);
+		shift_output(&clocks[index], late - clocks[index].late);
+		clocks[index].late = late;
 		return release(size);
 	}
 	if (sscanf(order, "carrier %u %u", &index, &on) == 2 && index < CLOCKS) {
@@ -334,7 +398,7 @@ static int add_clock(int index)
 	c->info = (struct ptp_clock_info){
 		.owner = THIS_MODULE,
 		.max_adj = 5000000,
-		.n_ext_ts = 1,
+		.n_ext_ts = INPUTS,
 		.n_per_out = 1,
 		.n_pins = PINS,
 		.pin_config = c->pins,

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"regexp"
 	"slices"
 	"time"
 )
@@ -83,6 +84,19 @@ func (r *Trial) Judge() (Figures, error) {
 
 func (r Receiver) pulseOf(second int64) int64 {
 	return r.PulseAt + (second-r.PulseSecond)*r.PulsePeriod
+}
+
+var kernelComplaint = regexp.MustCompile(`(?m)\] (WARNING:|BUG:|Oops|.*Tx Unit Hang|NETDEV WATCHDOG).*$`)
+
+// JudgeKernel checks that nothing upset the kernel or a driver.
+func (r *Record) JudgeKernel() error {
+	if r.KernelLog == "" {
+		return errors.New("the kernel's log is missing")
+	}
+	if complaint := kernelComplaint.FindString(r.KernelLog); complaint != "" {
+		return fmt.Errorf("the kernel says %q", complaint[2:])
+	}
+	return nil
 }
 
 // JudgeBeats checks the run in output mode beat: at least two beats, each with

@@ -75,3 +75,16 @@ func TestBeatsMustBeWholeAndTogether(t *testing.T) {
 		}
 	}
 }
+
+func TestAKernelsComplaintIsNoticed(t *testing.T) {
+	const calm = "<6>[    9.52] igb 0000:01:00.0 eth0: igb: eth0 NIC Link is Up\n"
+	for log, good := range map[string]bool{
+		calm: true, "": false,
+		calm + "<4>[   10.01] WARNING: CPU: 0 PID: 7 at net/core/xdp.c:115\n": false,
+		calm + "<3>[   10.01] igb 0000:01:00.0: Detected Tx Unit Hang\n":      false,
+	} {
+		if err := (&Record{KernelLog: log}).JudgeKernel(); (err == nil) != good {
+			t.Errorf("%q: %v", log, err)
+		}
+	}
+}

@@ -11,6 +11,9 @@ import (
 // CableDelay is what the nodes are told of each cable, so an edge is due this much before its second.
 const CableDelay = 10
 
+// JumperDelay is from each clock's output to its stamp on the input that a jumper joins it to.
+const JumperDelay = 25
+
 // Clocks is how many the test module registers. Node i steers /dev/ptpi.
 const Clocks = 4
 
@@ -21,12 +24,19 @@ type Record struct {
 	Failure  string
 	Commands map[string]Outcome
 	Logs     []string // by node
+	// KernelLog is what the kernel said once the agent had begun.
+	KernelLog string
 
 	// The cluster runs over veths with software stamps, and then over the
 	// module's NICs with their own.
 	Veth, NIC Trial
-	// Beats is a last run, in output mode beat.
+	// Beats is a run in output mode beat.
 	Beats []Note
+	// Spoilt is a run in which every watched pin but the first goes wrong.
+	Spoilt Spoilt
+
+	// Cards takes the place of all those in a guest with emulated cards.
+	Cards Cards
 }
 
 // Trial is one run of the cluster in output mode pps.
@@ -45,6 +55,15 @@ type Trial struct {
 	Watched int64
 
 	Notes []Note
+}
+
+// Spoilt is what came of wrong pins.
+type Spoilt struct {
+	Statuses []status.Node // by node, at the end
+	// The faults were made at Began, unless they were there from the start, and
+	// every node had told of its own by Noticed.
+	Began, Noticed int64
+	Notes          []Note
 }
 
 // Receiver is the reference: its pulse for the TAI second PulseSecond rose at PulseAt.
