@@ -42,6 +42,7 @@ type Drops struct {
 // Filter is one loaded program with its tables.
 type Filter struct {
 	rules    Rules
+	slots    slots
 	objects  *ebpf.Collection
 	program  *ebpf.Program
 	attached link.Link
@@ -78,19 +79,23 @@ func load(rules Rules, name string, adapt func(*ebpf.CollectionSpec)) (*Filter, 
 	}
 	spec.Programs = map[string]*ebpf.ProgramSpec{name: spec.Programs[name]}
 	adapt(spec)
+	table := slotsFor(rules.Senders)
 	err = spec.Variables["settings"].Set(filterSettings{
-		FrameNs: uint64(rules.Spacing),
-		BurstNs: uint64(rules.Spacing) * uint64(rules.Burst),
-		Vlan:    uint16(rules.VLAN),
-		Self:    rules.Self,
+		FrameNs:    uint64(rules.Spacing),
+		BurstNs:    uint64(rules.Spacing) * uint64(rules.Burst),
+		Multiplier: table.multiplier,
+		Shift:      table.shift,
+		Vlan:       uint16(rules.VLAN),
+		Self:       rules.Self,
 	})
 	if err != nil {
 		return nil, err
 	}
 	senders, wrong := spec.Maps["senders"], spec.Maps["wrong_cookies"]
+	senders.MaxEntries = table.size()
 	for _, s := range rules.Senders {
 		if s.Cookie != (frame.Cookie{}) {
-			senders.Contents = append(senders.Contents, ebpf.MapKV{Key: s.Cookie, Value: filterSender{}})
+			senders.Contents = append(senders.Contents, ebpf.MapKV{Key: table.of(s.Cookie), Value: filterSender{Cookie: asNumber(s.Cookie)}})
 			wrong.Contents = append(wrong.Contents, ebpf.MapKV{Key: s.MAC, Value: uint64(0)})
 		}
 	}
@@ -98,7 +103,7 @@ func load(rules Rules, name string, adapt func(*ebpf.CollectionSpec)) (*Filter, 
 	if err != nil {
 		return nil, err
 	}
-	return &Filter{rules: rules, objects: objects, program: objects.Programs[name]}, nil
+	return &Filter{rules: rules, slots: table, objects: objects, program: objects.Programs[name]}, nil
 }
 
 // AttachSocket makes the filter that of the socket fd.
@@ -146,7 +151,7 @@ func (f *Filter) Drops() (Drops, error) {
 			continue
 		}
 		var sender filterSender
-		err = errors.Join(err, f.objects.Maps["senders"].Lookup(s.Cookie, &sender), f.objects.Maps["wrong_cookies"].Lookup(s.MAC, &d.WrongCookie[i]))
+		err = errors.Join(err, f.objects.Maps["senders"].Lookup(f.slots.of(s.Cookie), &sender), f.objects.Maps["wrong_cookies"].Lookup(s.MAC, &d.WrongCookie[i]))
 		d.Limited[i] = sender.Limited
 	}
 	if err != nil {

@@ -47,7 +47,7 @@ struct prefix {
 	__u8 lane;
 	__u8 source;
 	__u8 reserved[2];
-	__u8 cookie[8];
+	__u64 cookie;
 	__u64 stamp;
 } __attribute__((packed));
 
@@ -60,6 +60,7 @@ struct allowance {
 };
 
 struct sender {
+	__u64 cookie;
 	struct allowance frames, warm_ups;
 	__u64 limited;
 };
@@ -67,6 +68,7 @@ struct sender {
 struct settings {
 	__u64 frame_ns;
 	__u64 burst_ns;
+	__u64 multiplier, shift;
 	__u16 vlan;
 	__u8 self[6];
 };
@@ -78,10 +80,12 @@ volatile __u32 pass_timed;
 __u64 unknown;
 __u64 malformed;
 
+// By slot, which is a hash of the cookie. The loader sets the size, and picks a hash
+// that gives each sender its own slot.
 struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(max_entries, 256);
-	__type(key, __u8[8]);
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
 	__type(value, struct sender);
 } senders SEC(".maps");
 
@@ -154,6 +158,8 @@ static __always_inline enum verdict admit(const struct view *v, const __u32 tag_
 	struct prefix *p = v->start + offset;
 
 	OPAQUE(p);
+	// Set on every path, since the stricter verifier follows mispredicted branches too.
+	a->prefix = p;
 	if (!holds(v, offset + sizeof(p->magic)) || p->magic[0] != 'P' || p->magic[1] != 'L' || p->magic[2] != 'S')
 		return FOREIGN;
 #pragma unroll
@@ -172,8 +178,11 @@ static __always_inline enum verdict admit(const struct view *v, const __u32 tag_
 		a->now = bpf_ktime_get_ns();
 	a->timed = lane == LANE_TIMED;
 
-	struct sender *sender = bpf_map_lookup_elem(&senders, p->cookie);
-	if (!sender) {
+	__u64 cookie = p->cookie;
+	__u32 slot = cookie * settings.multiplier >> settings.shift;
+	struct sender *sender = bpf_map_lookup_elem(&senders, &slot);
+	// An empty slot's cookie is zero.
+	if (!sender || !cookie || sender->cookie != cookie) {
 		__sync_fetch_and_add(&unknown, 1);
 		__u64 *count = bpf_map_lookup_elem(&wrong_cookies, eth->from);
 		if (count)
@@ -190,7 +199,6 @@ static __always_inline enum verdict admit(const struct view *v, const __u32 tag_
 	}
 	if (lane == LANE_WARM_UP)
 		return REFUSED;
-	a->prefix = p;
 	return ADMITTED;
 }
 

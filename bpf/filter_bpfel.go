@@ -15,6 +15,7 @@ import (
 
 type filterSender struct {
 	_      structs.HostLayout
+	Cookie uint64
 	Frames struct {
 		_    structs.HostLayout
 		Due  uint64
@@ -29,11 +30,13 @@ type filterSender struct {
 }
 
 type filterSettings struct {
-	_       structs.HostLayout
-	FrameNs uint64
-	BurstNs uint64
-	Vlan    uint16
-	Self    [6]uint8
+	_          structs.HostLayout
+	FrameNs    uint64
+	BurstNs    uint64
+	Multiplier uint64
+	Shift      uint64
+	Vlan       uint16
+	Self       [6]uint8
 }
 
 // Names of all BPF objects in the ELF.
