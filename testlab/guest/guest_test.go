@@ -28,6 +28,7 @@ func TestGuest(t *testing.T) {
 		t.Run("negative controls", func(t *testing.T) { checkTheJudge(t, r.Veth) })
 		t.Run("other outputs", func(t *testing.T) { checkOtherOutputs(t, r) })
 		t.Run("watched pins", func(t *testing.T) { checkWatchedPins(t, r) })
+		t.Run("self-tests", func(t *testing.T) { checkSelfTests(t, r) })
 		t.Run("commands", func(t *testing.T) { checkCommands(t, r) })
 	})
 }
@@ -127,6 +128,7 @@ func checkCommands(t *testing.T, r *record.Record) {
 		"beat on igc":           {Status: 2, Output: "use mode pps"},
 		"virtual clocks":        {Status: 1, Output: "virtual clocks"},
 		"second node":           {Status: 1, Output: "running already"},
+		"selftest, running":     {Status: 1, Output: "another pulseapp"},
 		"status":                {Status: 0, Output: "gnss, 1 of 1 usable, followed"},
 		"now":                   {Status: 0, Output: "earliest"},
 	})

@@ -22,6 +22,7 @@ func TestIGB(t *testing.T) {
 		t.Run("the cards' stamps", func(t *testing.T) { checkStamps(t, r.Cards) })
 		t.Run("pins", func(t *testing.T) { checkTrial(t, r.Kernel, &r.Cards.Pulsing, "software") })
 		t.Run("modes", func(t *testing.T) { checkModes(t, r) })
+		t.Run("self-tests", func(t *testing.T) { checkCardsSelfTests(t, r) })
 		t.Run("commands", func(t *testing.T) {
 			wantOutcomes(t, r, map[string]record.Outcome{
 				"check a":   {Status: 0, Output: "hardware, on PTP-shaped frames"},

@@ -25,7 +25,7 @@ func walkIGB(r *record.Record) error {
 		s.beside("nothing", s.idle), s.beside("checks", s.checkCards),
 		s.beside("attaching", s.startTooFew), s.beside("measuring", s.measure), s.beside("detaching", s.stopAll),
 		s.useModuleClocks, s.beside("locking", s.lock), s.beside("pulsing", s.reset), s.beside("stopping", s.shutDown),
-		s.beside("nothing again", s.idle), s.trySteering,
+		s.beside("nothing again", s.idle), s.selfTestCards, s.trySteering,
 	)
 }
 

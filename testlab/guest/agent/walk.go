@@ -38,7 +38,7 @@ func walk(r *record.Record) error {
 		s.connectReceiver, s.writeFiles, s.meetRefusals, s.leaveOutputRunning,
 		s.lock, s.reset, s.kill, s.shutDown,
 		s.fitNICs, s.wire, s.lock, s.look, s.resetWithLink, s.shutDown,
-		s.beat, s.spoilWatchedPins,
+		s.beat, s.spoilWatchedPins, s.selfTestModule,
 	)
 }
 
@@ -188,6 +188,7 @@ func (s *site) look() error {
 	s.try("status", 0, "status")
 	s.try("now", 0, "now")
 	s.try("check, running", 0, "check --config "+configPath(0))
+	s.try("selftest, running", 0, "selftest --interface nic0")
 	s.try("second node", 0, "run --config "+configPath(0))
 	return nil
 }

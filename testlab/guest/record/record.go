@@ -34,6 +34,11 @@ type Record struct {
 	Beats []Note
 	// Spoilt is a run in which every watched pin but the first goes wrong.
 	Spoilt Spoilt
+	// SelfTested is what the clocks saw of the self-tests, which had ended by To, and after them.
+	SelfTested struct {
+		To    int64
+		Notes []Note
+	}
 
 	// Cards takes the place of all those in a guest with emulated cards.
 	Cards Cards
