@@ -51,6 +51,7 @@ type nic struct {
 	noNewInputRequest             bool
 	virtualClocks                 bool
 	ignoresSteering, ignoresSteps bool
+	steeringJump                  int64
 	readsHideEdges                bool
 	lastRead                      int64
 	stepMiss                      int64
@@ -378,6 +379,9 @@ func (n *nic) Adjtime(t *unix.Timex) error {
 		return unix.EOPNOTSUPP
 	default:
 		n.shift(0)
+		if t.Freq != n.dialled {
+			n.base += n.steeringJump
+		}
 		if n.dialled = t.Freq; !n.ignoresSteering {
 			n.ppb = ppb
 		}

@@ -131,6 +131,7 @@ func TestSelfTestCatchesEachFault(t *testing.T) {
 		"a long cable":          {igc, "igc", func(n *nic) { n.jumper.delay = 3000 }, []string{"phase"}, "set output.watch_delay"},
 		"no jumper":             {igc, "igc", func(n *nic) { n.jumper.from = 3 }, []string{"period"}, "check the jumper"},
 		"ignores steering":      {ice, "ice", func(n *nic) { n.ignoresSteering = true }, []string{"steer"}, "changed by ±0.0 ppm"},
+		"jumps when steered":    {ice, "ice", func(n *nic) { n.steeringJump = 2e5 }, []string{"steer"}, "jump by 200µs"},
 		"ignores steps":         {ice, "ice", func(n *nic) { n.ignoresSteps = true }, []string{"step"}, "moved the clock by 0s"},
 		"misses a step":         {ice, "ice", func(n *nic) { n.stepMiss = 4e7 }, []string{"step"}, "moved the clock by 1.29s"},
 		"no such output":        {i350, "igb", nil, []string{"output"}, "mode to none"},

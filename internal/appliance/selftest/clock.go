@@ -40,6 +40,15 @@ func (c course) ahead(from, s phc.Sample) (by, doubt time.Duration) {
 	return by, from.Uncertainty + s.Uncertainty + time.Duration(elapsed.Seconds()*(c.rateErrorPPB+wanderPPB)) + 1
 }
 
+// gapTo is how far the next course is ahead of this one where the rate was changed.
+func (c course) gapTo(next course, changed timebase.Host) (gap, doubt time.Duration) {
+	gap, doubt = c.ahead(c.from, next.from)
+	turn, since := next.ratePPB-c.ratePPB, time.Duration(next.from.Host-changed)
+	// The change may have come at any time between the two measurements.
+	between := time.Duration(next.from.Host-c.from.Host) - rateWindow
+	return gap - time.Duration(turn*since.Seconds()), doubt + time.Duration(math.Abs(turn)*between.Seconds()+next.rateErrorPPB*since.Seconds())
+}
+
 // read returns the best of a few readings, some of which may time out.
 func read(clock phc.Clock) (best phc.Sample, err error) {
 	found := false
@@ -162,6 +171,7 @@ func (t *trial) trySteering(ctx context.Context) {
 	var backErr error
 	began[2], backErr = t.Clock.Steer(base)
 	got, noise := (courses[0].ratePPB-courses[1].ratePPB)/2, (courses[0].rateErrorPPB+courses[1].rateErrorPPB)/2
+	jump, doubt := courses[0].gapTo(courses[1], began[1])
 	switch err = errors.Join(err, backErr); {
 	case ctx.Err() != nil:
 		t.skip(interrupted, "steer")
@@ -172,6 +182,9 @@ func (t *trial) trySteering(ctx context.Context) {
 	case math.Abs(got-asked) > steerTolerance*asked+noise:
 		t.add("steer", Fail, "asked for ±%.0f ppm, the clock changed by ±%.1f ppm, so a node could not hold it; stop any other program that steers it, or else %s",
 			asked/1e3, got/1e3, reportIt)
+	case jump.Abs() > doubt+stepLoss:
+		t.add("steer", Fail, "a change of frequency made the clock jump by %v, so a node could not hold it; stop any other program that sets it, or else %s",
+			jump.Round(time.Microsecond), reportIt)
 	default:
 		t.add("steer", Pass, "asked for ±%.0f ppm, the clock changed by ±%.1f ppm", asked/1e3, got/1e3)
 		fast, slow := time.Duration(began[1]-began[0]), time.Duration(began[2]-began[1])
