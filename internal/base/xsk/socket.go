@@ -83,7 +83,11 @@ func (s *Socket) Receive() []byte {
 		return nil
 	}
 	// The kernel does not see this until a later call submits it.
-	s.fill.push(d.Addr &^ (s.chunk - 1))
+	if buffer := d.Addr &^ (s.chunk - 1); *s.fill.at(s.fill.next) == buffer {
+		s.fill.next++ // writing it again would take the line from the kernel's CPU
+	} else {
+		s.fill.push(buffer)
+	}
 	s.unreleased = true
 	return s.memory[d.Addr : d.Addr+uint64(d.Len)]
 }
