@@ -211,15 +211,16 @@ func (j *timeJudge) checkReference(measured bool) {
 	}
 }
 
+// correctDrifts is the range of the correct oscillators. Each node's flywheel carries
+// the agreed rate on its own oscillator, so any one's swing can move either end.
 func correctDrifts(s *scenario.Scenario) (low, high float64) {
-	low, high = math.Inf(1), math.Inf(-1)
+	low, high, swing := math.Inf(1), math.Inf(-1), 0.0
 	for node, c := range s.Clocks.Each {
 		if !slices.Contains(s.Liars, node) || nextOf(s.Timeline, node, scenario.Restart) < forever {
-			swing := s.SwingPPM(node)
-			low, high = min(low, c.DriftPPM-swing), max(high, c.DriftPPM+swing)
+			low, high, swing = min(low, c.DriftPPM), max(high, c.DriftPPM), max(swing, s.SwingPPM(node))
 		}
 	}
-	return low, high
+	return low - swing, high + swing
 }
 
 // quantile takes the nearest rank of a sorted list.
