@@ -40,11 +40,20 @@ type lease struct {
 	// after a restart that did not keep the time.
 	promised line
 	known    bool
+	// base is the clock's rate when the promise was made.
+	base     float64
 	checksum int64
 }
 
 func (l *lease) computeChecksum() int64 {
-	return checksum(l.promised.checksum()^int64(l.from), int64(l.grant), l.maxSlew, 0)
+	return checksum(l.promised.checksum()^int64(l.from), int64(l.grant), l.maxSlew, l.base)
+}
+
+// rates are those that keep the promise, age seconds after it was made. The
+// cluster follows oscillators that may be moving the other way from ours.
+func (l *lease) rates(s *settings, e *envelope, age float64) band {
+	reach := l.maxSlew + age*s.maxRateChange(l.maxSlew) + 2*e.detuning(age)
+	return band{l.base - reach, l.base + reach}
 }
 
 // Spans, in units of settings.stale.
@@ -107,7 +116,7 @@ func (ls *leases) renew(node int, now timebase.Local, free timebase.Free, clock 
 	if ls.standing.anchored {
 		rate = ls.flywheel
 	}
-	ls.set(node, lease{terms: ls.standing, from: now, promised: clock.turned(free, rate), known: true})
+	ls.set(node, lease{terms: ls.standing, from: now, promised: clock.turned(free, rate), known: true, base: clock.base})
 }
 
 func (ls *leases) set(node int, l lease) {
@@ -120,7 +129,7 @@ func (ls *leases) inherit(s *settings, now timebase.Local, t terms, promised *li
 	for node := range ls.each {
 		if l := (lease{terms: t, from: now, known: promised != nil}); node != s.Self {
 			if l.known {
-				l.promised = *promised
+				l.promised, l.base = *promised, promised.rate
 			}
 			ls.set(node, l)
 		}
@@ -137,13 +146,15 @@ type obligations struct {
 	anchored bool
 	// broken is set if one relies on a promise that is not.
 	broken bool
-	// The promises are kept by a slew within maxSlew, and a rate between slowest and fastest.
-	maxSlew, slowest, fastest float64
+	// The promises are kept by a slew within maxSlew, by aiming at a rate within aims,
+	// and by never running at one outside rates.
+	maxSlew     float64
+	aims, rates band
 }
 
-// obligations sums up the leases. margin is added to what the terms allow, unless they are anchored.
-func (ls *leases) obligations(s *settings, now timebase.Local, free timebase.Free, clock *agreedClock, e *envelope, margin float64) obligations {
-	d := obligations{maxSlew: math.Inf(1), slowest: math.Inf(-1), fastest: math.Inf(1)}
+// obligations sums up the leases. The paths' error is added to what the terms allow, unless they are anchored.
+func (ls *leases) obligations(s *settings, now timebase.Local, free timebase.Free, clock *agreedClock, e *envelope, state *lock) obligations {
+	d := obligations{maxSlew: math.Inf(1), aims: everyRate(), rates: everyRate()}
 	for i := range ls.each {
 		l := &ls.each[i]
 		// The member may have heard a later frame of ours than we did of its.
@@ -153,22 +164,23 @@ func (ls *leases) obligations(s *settings, now timebase.Local, free timebase.Fre
 			continue
 		}
 		d.longest, d.maxSlew, d.anchored = max(d.longest, left), min(d.maxSlew, l.maxSlew), d.anchored || l.anchored
-		if l.known && l.from.Within(s.stale, now) {
-			continue
-		}
-		if d.running = max(d.running, left); !l.known {
-			d.broken = true
+		if !l.known {
+			d.running, d.broken = max(d.running, left), true
 			continue
 		}
 		age, ahead := seconds(now-l.from), clock.ahead(&l.promised, free)
-		// The cluster follows oscillators that may be moving the other way from ours.
-		room := e.excursion(age, 1)
-		allowed := 2*room + margin + age*(l.maxSlew+age*s.maxRateChange(l.maxSlew)/2)
+		rates, room := l.rates(s, e, age), e.excursion(age, 1)
+		allowed := 2*room + state.pathError + age*(l.maxSlew+age*s.maxRateChange(l.maxSlew)/2)
+		if d.rates = d.rates.and(rates); l.from.Within(s.stale, now) {
+			// An acquiring clock may move at will, but then nobody must follow it: its member may have just been cut off.
+			d.broken = d.broken || state.state == Acquiring && !(within(ahead, allowed) && rates.holds(clock.base))
+			continue
+		}
+		d.running = max(d.running, left)
 		if l.anchored {
 			room += e.slack/2 + e.creep*age
 			allowed = min(allowed, 2*room)
-			d.slowest = max(d.slowest, l.promised.rate-(room+ahead)/approachTime)
-			d.fastest = min(d.fastest, l.promised.rate+(room-ahead)/approachTime)
+			d.aims = d.aims.and(band{l.promised.rate - (room+ahead)/approachTime, l.promised.rate + (room-ahead)/approachTime})
 		}
 		if within(ahead, allowed) {
 			d.lapsed = true
@@ -216,7 +228,7 @@ func (ls *leases) rebase(v view, free timebase.Free, clock *agreedClock) {
 	adopt := func(node int) {
 		if l := ls.each[node]; l.checksum == l.computeChecksum() {
 			// The rate is too rough for an anchored promise.
-			l.promised, l.known, l.anchored = clock.turned(free, clock.base), true, false
+			l.promised, l.base, l.known, l.anchored = clock.turned(free, clock.base), clock.base, true, false
 			ls.set(node, l)
 		}
 	}

@@ -64,7 +64,9 @@ type lock struct {
 	pathError float64
 	// agreeing runs while the bound is well inside the limit, and locked while in that state.
 	agreeing, locked stopwatch
-	held             proof
+	// ratesKnown runs while the quorum's rates are known well enough to lock.
+	ratesKnown stopwatch
+	held       proof
 }
 
 // lockInputs is what a lock depends on besides the other clocks.
@@ -117,16 +119,6 @@ func (l *lock) negligible() float64 {
 	return max(softwareSlew, l.pathError/pathSlewTime) / negligibleParts
 }
 
-// leeway is how far the clock may be from a promised line, beyond what the slew,
-// the change of rate and the oscillators explain. A locked clock cannot be steered further
-// than that, and an acquiring one may have been as far off as its estimates.
-func (l *lock) leeway() float64 {
-	if l.state != Acquiring {
-		return math.Inf(1)
-	}
-	return l.pathError
-}
-
 // grant is the holdover that the best oscillator could have on these terms, so
 // that a step never waits longer than it must.
 func (l *lock) grant(s *settings, t terms) time.Duration {
@@ -154,6 +146,7 @@ func (l *lock) judge(s *settings, now timebase.Local, v view, in lockInputs) (St
 	live := v.quorate() && (l.state == Locked || v.ofQuorum(func(c *candidate) float64 { return c.age }) <= (s.Interval*liveHalfIntervals/2+2*s.MaxDelay).Seconds())
 	limit, soon := l.limit(s), fresh.after(lookahead.Seconds())+2*in.pinError
 	if l.state == Acquiring {
+		l.ratesKnown.keep(v.quorate() && v.ofQuorum(rateNoiseOf) <= l.maxSlew(s), now)
 		l.agreeing.keep(lockRadiusParts*fresh.radius <= limit, now)
 		if live && l.agreeing.past(s.settle, now) && soon <= lockShare*limit && in.ready && l.couldSteer(s, v) {
 			l.held = fresh

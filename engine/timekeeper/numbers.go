@@ -105,3 +105,12 @@ func (w *stopwatch) past(span time.Duration, now timebase.Local) bool {
 func (w *stopwatch) recent(span time.Duration, now timebase.Local) bool {
 	return w.running && w.since.Within(span, now)
 }
+
+// band is a range of rates.
+type band struct{ low, high float64 }
+
+func everyRate() band { return band{math.Inf(-1), math.Inf(1)} }
+
+func (b band) and(other band) band          { return band{max(b.low, other.low), min(b.high, other.high)} }
+func (b band) holds(rate float64) bool      { return between(rate, b.low, b.high) }
+func (b band) nearest(rate float64) float64 { return min(max(rate, b.low), b.high) }

@@ -70,6 +70,9 @@ func (e *envelope) excursion(age, reach float64) float64 {
 	return e.jump*age + e.fastest*moving*(age-moving/2)
 }
 
+// detuning is the furthest, in ppb, that the frequency can get in so many seconds.
+func (e *envelope) detuning(age float64) float64 { return e.jump + min(e.fastest*age, e.furthest) }
+
 // among returns the envelope for a cluster with hardware stamps, or with noisier ones.
 func (e envelope) among(hardware bool) envelope {
 	if !hardware {

@@ -73,22 +73,54 @@ func TestMeanAveragesNoiseAndFavoursGoodPaths(t *testing.T) {
 
 func TestSteeringKeepsToItsLimits(t *testing.T) {
 	s := settingsOf(t, 4, nil)
-	free := limits{hardware: true, maxSlew: hardwareSlew, slowest: math.Inf(-1), fastest: math.Inf(1)}
+	free := limits{hardware: true, maxSlew: hardwareSlew, aims: everyRate(), rates: everyRate()}
 	if c := new(steering).follow(s, viewOf(s, 1e6, 1e6, 1e6), goal{}, free, 0.1); c.slew != hardwareSlew || c.shift != 0 {
 		t.Errorf("far behind the others it does %+v", c)
 	}
 	if c := new(steering).follow(s, viewOf(s, 0, 0, 0), goal{offset: 1e9}, free, 0.1); !within(c.base-0.1*s.maxRateChange(hardwareSlew), 1e-9) {
 		t.Errorf("far behind its goal it does %+v", c)
 	}
-	free.fastest = 0
+	free.aims.high = 0
 	if c := new(steering).follow(s, viewOf(s, 0, 0, 0), goal{offset: 1e9}, free, 0.1); c.base != 0 {
 		t.Errorf("at the edge of what it promised it does %+v", c)
 	}
 }
 
+func TestOthersCannotTakeALockedRateBeyondItsPromise(t *testing.T) {
+	s := settingsOf(t, 4, nil)
+	v := viewOf(s, 1e4, 1e4)
+	v.peers()[0].base, v.peers()[1].base = 16e3, 16e3
+	ls := leasesAt(s, terms{grant: time.Minute, maxSlew: hardwareSlew})
+	owed := ls.obligations(s, at(0.5), 5e8, &agreedClock{}, Crystal.envelope(), &lock{state: Locked})
+	// 500 of slew, 10 of change, and twice the crystal's 20 + 85.
+	const promised = 720
+	for name, c := range map[string]struct {
+		rates band
+		kept  bool
+	}{"with the promise": {owed.rates, true}, "without": {everyRate(), false}} {
+		got := new(steering).follow(s, v, goal{}, limits{hardware: true, maxSlew: hardwareSlew, aims: everyRate(), rates: c.rates}, 0.1)
+		if within(got.base+got.slew-promised, 1e-6) != c.kept {
+			t.Errorf("%s it does %+v", name, got)
+		}
+	}
+}
+
+func TestCentringTakesNoAbsentOscillatorForAnOutlier(t *testing.T) {
+	s := settingsOf(t, 4, nil)
+	for peers, centred := range map[int]bool{2: false, 3: true} {
+		v := viewOf(s, make([]float64, peers)...)
+		for i := range v.peers() {
+			v.peers()[i].oscillator = 2e5
+		}
+		if c := new(steering).converge(s, v, hardwareSlew, s.rateRange, 0.1); c.base != 0 != centred {
+			t.Errorf("with %d peers 200 ppm faster it does %+v", peers, c)
+		}
+	}
+}
+
 func TestSteeringIgnoresAnOffsetThatAllShare(t *testing.T) {
 	s := settingsOf(t, 4, nil)
-	wide := limits{hardware: true, maxSlew: 1e4, slowest: math.Inf(-1), fastest: math.Inf(1)}
+	wide := limits{hardware: true, maxSlew: 1e4, aims: everyRate(), rates: everyRate()}
 	for shared, most := range map[float64]float64{0: 2000, 200: 50} {
 		v := viewOf(s, 200, 200, 200)
 		for i := range v.clocks {
@@ -238,8 +270,22 @@ func TestLeaseRunsForItsGrantAndNoticesABreach(t *testing.T) {
 	} {
 		ls, clock := leasesAt(s, terms{time.Minute, hardwareSlew, c.anchored}), agreedClock{}
 		clock.shift(c.ahead)
-		d := ls.obligations(s, at(c.seconds), timebase.Free(c.seconds*1e9), &clock, OCXO.envelope(), 1500)
+		d := ls.obligations(s, at(c.seconds), timebase.Free(c.seconds*1e9), &clock, OCXO.envelope(), &lock{state: Locked, pathError: 1500})
 		if d.running > 0 != c.running || d.lapsed != c.lapsed || d.broken != c.broken {
+			t.Errorf("%+v: %+v", c, d)
+		}
+	}
+}
+
+func TestAcquiringClockThatLeavesAFreshPromiseSaysSoAtOnce(t *testing.T) {
+	s := settingsOf(t, 4, nil)
+	for _, c := range []struct {
+		ahead, base float64
+		broken      bool
+	}{{100, 100, false}, {1e4, 0, true}, {0, 5000, true}} {
+		ls, clock := leasesAt(s, terms{grant: time.Minute, maxSlew: hardwareSlew}), agreedClock{base: c.base}
+		clock.shift(c.ahead)
+		if d := ls.obligations(s, at(0.1), 1e8, &clock, Crystal.envelope(), &lock{pathError: 1500}); d.broken != c.broken {
 			t.Errorf("%+v: %+v", c, d)
 		}
 	}
@@ -251,7 +297,7 @@ func TestWithdrawnPromiseBindsUntilPeersHaveHeard(t *testing.T) {
 		ls := leasesAt(s, terms{grant: time.Minute, maxSlew: hardwareSlew})
 		ls.offer(s, at(seconds), terms{maxSlew: hardwareSlew}, 0)
 		ls.renew(1, at(seconds), 0, &agreedClock{})
-		if d := ls.obligations(s, at(5), 5e9, &agreedClock{}, Crystal.envelope(), 0); d.longest > 0 != bound {
+		if d := ls.obligations(s, at(5), 5e9, &agreedClock{}, Crystal.envelope(), &lock{}); d.longest > 0 != bound {
 			t.Errorf("with a member last heard %g s after the last promise: %+v", seconds, d)
 		}
 	}
@@ -315,7 +361,7 @@ func TestDamagedTermsNeverBecomeALease(t *testing.T) {
 	ls.renew(2, at(0), 0, &agreedClock{})
 	ls.offer(s, at(0.1), given, 0)
 	ls.renew(3, at(0.1), 0, &agreedClock{})
-	if d := ls.obligations(s, at(5), 5e9, &agreedClock{}, Crystal.envelope(), 0); d.longest > 2*time.Minute || d.maxSlew != hardwareSlew {
+	if d := ls.obligations(s, at(5), 5e9, &agreedClock{}, Crystal.envelope(), &lock{}); d.longest > 2*time.Minute || d.maxSlew != hardwareSlew {
 		t.Errorf("it owes %+v", d)
 	}
 }

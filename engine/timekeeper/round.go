@@ -23,7 +23,7 @@ func (k *Keeper) round(now timebase.Local) {
 	e := k.envelope(v)
 	k.released = released(v)
 	k.leases.release(s, now, v)
-	k.obligations = k.leases.obligations(s, now, free, &k.clock, &e, k.lock.leeway())
+	k.obligations = k.leases.obligations(s, now, free, &k.clock, &e, &k.lock)
 	if k.obligations.broken && k.lock.state == Acquiring {
 		k.leases.rebase(v, free, &k.clock)
 	}

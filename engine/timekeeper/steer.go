@@ -74,7 +74,7 @@ func (k *Keeper) follow(now timebase.Local, v view, e *envelope, dt float64) cor
 	if k.stability.restrained {
 		to = flywheelGoal(v)
 	}
-	within := limits{hardware: k.lock.hardware, maxSlew: usual, slowest: k.obligations.slowest, fastest: k.obligations.fastest}
+	within := limits{hardware: k.lock.hardware, maxSlew: usual, aims: k.obligations.aims, rates: k.obligations.rates}
 	within.gently = !k.followsReferences() && !k.stability.fastSlew.running
 	// A fast slew would drag along a node that has promised otherwise.
 	if k.stability.fastSlew.past(fastSlewNotice*k.cfg.stale, now) && (free || v.flagged(FastSlew) == len(v.clocks)) {
@@ -115,8 +115,8 @@ func (k *Keeper) acquire(now timebase.Local, v view, e *envelope, dt float64) co
 	var centring float64
 	if !k.stepper.aligned && !k.stepper.resumed && k.stepper.beforeFirstLock(v) {
 		// A liar can show each node a different oscillator, so the centring is eased in
-		// time for the rates to agree before the lock.
-		if centring = s.rateRange; k.lock.agreeing.past(s.settle/2, now) {
+		// time for the rates to agree before anybody's lock.
+		if centring = s.rateRange; k.lock.agreeing.past(s.settle/2, now) || k.lock.ratesKnown.past(s.settle/2, now) || k.obligations.longest > 0 {
 			centring = min(v.ofQuorum(rateNoiseOf), maxSlew/fineRateParts)
 		}
 	}

@@ -59,8 +59,8 @@ type limits struct {
 	// gently is set if the goal is the flywheels, and is near.
 	hardware, gently bool
 	maxSlew          float64
-	// slowest and fastest bound the rate that is aimed for.
-	slowest, fastest float64
+	// aims bounds the rate that is aimed for, and rates the one that the clock is given.
+	aims, rates band
 }
 
 // follow is a round of a node whose clock others rely on. Liars can bias the
@@ -85,9 +85,11 @@ func (st *steering) follow(s *settings, v view, to goal, within limits, dt float
 		most = min(most, max(biasMargin*v.ofQuorum(rateNoiseOf)/rateTime, leastRateChange))
 	}
 	approach := clamp(to.offset/approachTime, min(math.Sqrt(most*math.Abs(to.offset)), maxReferenceSlew))
-	aim := min(max(to.rate+approach, within.slowest), within.fastest)
+	aim := within.aims.nearest(to.rate + approach)
 	rateChange := clamp((aim-base-st.meanSlew)/s.slowest(matchTime), most)
-	return correction{base: base + dt*(rateChange+rateOffset(v, within.maxSlew)/s.slowest(rateTime)), slew: slew}
+	// A liar and a node that is still acquiring could otherwise take the rate anywhere.
+	base = within.rates.nearest(base + dt*(rateChange+rateOffset(v, within.maxSlew)/s.slowest(rateTime)))
+	return correction{base: base, slew: band{within.rates.low - base, within.rates.high - base}.nearest(slew)}
 }
 
 // converge is a round of a node that owes nobody anything. The proven part of
@@ -97,10 +99,13 @@ func (st *steering) converge(s *settings, v view, maxSlew, centring, dt float64)
 	*st = steering{offset: v.midpoint(offsetOf)}
 	proven, gain := v.midpoint(provenOffset), min(dt/s.slowest(0), mostGain)
 	base := v.own().base + rateOffset(v, maxSlew)*gain
-	low, high := v.trimmed(func(c *candidate) float64 { return c.oscillator })
+	// An absent member may have had any oscillator, so it takes the place of one that is dropped.
+	oscillators := v.sorted(func(c *candidate) float64 { return c.oscillator })
+	drop := len(oscillators) - v.quorum
+	centred := band{oscillators[drop], oscillators[len(oscillators)-1-drop]}.nearest(base)
 	return correction{
 		shift: proven + clamp((st.offset-proven)*gain, acquiringCreep*dt),
-		base:  base + clamp(min(max(base, low), high)-base, centring)*gain,
+		base:  base + clamp(centred-base, centring)*gain,
 	}
 }
 

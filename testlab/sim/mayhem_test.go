@@ -170,6 +170,9 @@ func TestNoWrongEdgeInMayhem(t *testing.T) {
 	noWrongEdge(t, 1, runs)
 }
 
+// A node locks and is cut off, while a liar and a node that is still acquiring pull its promiser's rate away.
+func TestNoWrongEdgeWhenCutOffAtTheFirstLock(t *testing.T) { noWrongEdge(t, 8288, 1) }
+
 func TestMayhemFindsWrongEdgesWithoutStateFiles(t *testing.T) {
 	sim.Long(t)
 	y := new(mayhemTally)

@@ -38,6 +38,15 @@ func TestSoakWorldsWithLiars(t *testing.T) {
 	}
 }
 
+func TestSoakWorldsAtTheFirstLock(t *testing.T) {
+	for _, g := range targets[3:] {
+		t.Run(g.name, func(t *testing.T) {
+			g.startsWithNoEdgeLost(t, 4, "split-clock", 1, 400)
+			g.startsWithNoEdgeLost(t, 7, "split-clock", 1, 40)
+		})
+	}
+}
+
 func TestSoakWorldsWithOtherTraffic(t *testing.T) {
 	for _, g := range targets[3:8] {
 		var highest time.Duration

@@ -111,6 +111,19 @@ func TestTimeIsTunedToNoOneKindOfTraffic(t *testing.T) {
 	builtIn("one-port-90", p99, 25).withTraffic([]int{64, 1500, 9000}, 100).reaches(t, 4, "", 1)
 }
 
+// startsWithNoEdgeLost is about the seconds in which some nodes have locked and others have not.
+func (g target) startsWithNoEdgeLost(t *testing.T, nodes int, attack string, seed uint64, runs int) {
+	t.Helper()
+	s := g.world(t, nodes)
+	s.Byzantine, s.Attack, s.Duration, s.Timeline = s.Faults, attack, 30*time.Second, nil
+	keepsTime(t, s, seed, runs, neverUnlocks(t))
+}
+
+// The liar falls silent towards two nodes, just as the third has locked.
+func TestTimeKeepsTheFirstLockOfOneNode(t *testing.T) {
+	targets[8].startsWithNoEdgeLost(t, 4, "split-clock", 7, 1)
+}
+
 func TestTimeKeepsItsPrecisionThroughReroutes(t *testing.T) {
 	sim.Long(t)
 	s := scenario.New(4)
