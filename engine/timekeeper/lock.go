@@ -18,7 +18,7 @@ const (
 // and shorten every holdover, which must allow for it.
 const (
 	// tightSlew is for paths known to be symmetric, whose bound would otherwise be mostly slew.
-	tightSlew = 200.0
+	tightSlew = 100.0
 	// hardwareSlew covers about three seconds of a crystal's fastest drift, and softwareSlew
 	// stamps that are ten times as noisy.
 	hardwareSlew = 500.0

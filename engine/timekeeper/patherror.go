@@ -19,12 +19,12 @@ func (p *path) rateError(with *pairing) float64 {
 	if out, in := &p.legs[outward], &p.legs[inward]; min(out.floor.confirmed, in.floor.confirmed) < enoughSamples || seconds(p.at-p.started) < provingTime {
 		creep = max(creep, p.slowest) + out.queue.wait + in.queue.wait
 	}
-	return p.rateErrorWithin(creep, with)
+	return p.rateErrorWithin(creep, boundDeviations, with)
 }
 
-func (p *path) rateErrorWithin(creep float64, with *pairing) float64 {
+func (p *path) rateErrorWithin(creep, deviations float64, with *pairing) float64 {
 	baseline := min(seconds(p.at-p.started), with.baseline) + tinySpan
-	return min(2*creep/baseline+boundDeviations*p.deviation(rateState), 2*with.rateRange)
+	return min(2*creep/baseline+deviations*p.deviation(rateState), 2*with.rateRange)
 }
 
 // errors bounds the errors of the offset and of the rate, age seconds after the last frame.
@@ -40,6 +40,8 @@ func (p *path) errors(age, asymmetry float64, with *pairing) (offset, rate float
 	imbalance := math.Abs(p.legs[outward].floor.shift - p.legs[inward].floor.shift)
 	settled := (asymmetry+imbalance)/2 + max(settledDeviations*p.deviation(offsetState), lagFactor*p.wander.lag())
 	age += seconds(p.at - p.lastOnFloor)
-	rate = min(rate, p.rateErrorWithin(asymmetry/2+stampMargin, with))
-	return min(offset, settled+age*(rate+age*maxDrift/2)), rate
+	// The offset is carried forward as surely as it is known. The rate's own bound must last a holdover.
+	creep := asymmetry/2 + stampMargin
+	carried := min(rate, p.rateErrorWithin(creep, settledDeviations, with))
+	return min(offset, settled+age*(carried+age*maxDrift/2)), min(rate, p.rateErrorWithin(creep, boundDeviations, with))
 }

@@ -19,9 +19,10 @@ type biasSum struct{ score, information float64 }
 // Quicker figures here would lag a change of temperature less, and leave more noise at rest.
 const (
 	// The runs' lengths, in frames that met no queue, and the biases, in standard
-	// deviations, that are too much for chance. pooledAlarm is for the median of all paths.
+	// deviations, that are too much for chance. pooledAlarm is for the median of all paths:
+	// each false one widens the bound for a moment, and each late one lets a fan's step show.
 	shortRun, longRun                  = 12, 64
-	shortAlarm, longAlarm, pooledAlarm = 4, 2.5, 2.5
+	shortAlarm, longAlarm, pooledAlarm = 4, 2.5, 2.65
 	// Each frame raises the wander by this share for each deviation beyond an alarm,
 	// up to mostBeyond of them, so that one bad stamp does little.
 	shortRise, longRise, mostBeyond = 0.1, 0.08, 2

@@ -257,17 +257,22 @@ func TestBoundHoldsOnRecordedOscillators(t *testing.T) {
 	holdsOnEachRecording(t, 10*time.Minute, 1)
 }
 
-func TestMaxAsymmetryLetsATightLimitLock(t *testing.T) {
-	sim.Long(t)
+// locksWithATightLimit wants every edge but those of the first 20 s, each with a bound of at most 250 ns.
+func locksWithATightLimit(t *testing.T, span time.Duration, runs int) (scenario.Scenario, *timeTally) {
 	s := scenario.New(4)
-	s.Duration, s.MaxAsymmetry, s.ErrorLimit = 5*time.Minute, 100, 1500
-	keepsTime(t, s, 1, 2, func(o *sim.Outcome) {
+	s.Duration, s.MaxAsymmetry, s.ErrorLimit = span, 100, 1500
+	return s, keepsTime(t, s, 1, runs, func(o *sim.Outcome) {
 		for _, n := range o.Trace.Nodes {
-			if len(n.Edges) < 280 || slices.ContainsFunc(n.Edges, func(e verdict.Edge) bool { return e.Claim.Bound > 250 }) {
+			if len(n.Edges) < int(span/time.Second)-20 || slices.ContainsFunc(n.Edges, func(e verdict.Edge) bool { return e.Claim.Bound > 250 }) {
 				t.Errorf("%d edges, or a bound over 250 ns\nreplay it with: %s", len(n.Edges), o.Replay())
 			}
 		}
 	})
+}
+
+func TestMaxAsymmetryLetsATightLimitLock(t *testing.T) {
+	sim.Long(t)
+	s, _ := locksWithATightLimit(t, 5*time.Minute, 2)
 	// Nothing else can prove it, and the word must be true.
 	s.MaxAsymmetry, s.Duration = 0, time.Minute
 	if o, err := sim.Run(t.Context(), s, 1, sim.Options{}); err != nil || !o.Result.Broke(verdict.Lock) {

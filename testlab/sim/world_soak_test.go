@@ -77,6 +77,11 @@ func TestSoakHoldoverWithoutGNSS(t *testing.T) {
 	t.Logf("n = 7, drag: %v", outlivesGNSS(t, ocxos(7, "drag"), 2*time.Hour, 2))
 }
 
+func TestSoakHoldoverBoundWithMaxAsymmetry(t *testing.T) {
+	_, tally := locksWithATightLimit(t, 20*time.Minute, 10)
+	t.Log(tally)
+}
+
 func TestSoakHoldoverOnRecordings(t *testing.T) { holdsOnEachRecording(t, 2*time.Hour, 4) }
 
 // The node is cut off after 20 minutes, when an OCXO's rate has been proven.
