@@ -53,7 +53,8 @@ soak: ## tens of thousands of simulated runs; RUNS=100000 SEED=1 makes only the 
 ifdef RUNS
 	go test -tags soak -count=1 -timeout 0 -v -run SoakBeatRecoversFromAnyState ./testlab/sim -runs $(RUNS) -seed $(SEED)
 else
-	go test -tags soak -count=1 -timeout 3h -v -run Soak ./testlab/sim -seed $(SEED)
+	go test -tags soak -count=1 -timeout 6h -v -run Soak ./testlab/sim -seed $(SEED)
+	go test -tags soak -count=1 -timeout 1h -v -run Soak ./engine/beat
 	go test -tags soak -count=1 -timeout 1h ./engine/consensus
 endif
 
