@@ -1,6 +1,8 @@
 package main
 
 import (
+	"cmp"
+
 	"github.com/spf13/cobra"
 
 	"github.com/pulseapp/pulseapp/internal/appliance/check"
@@ -36,13 +38,7 @@ configuration is.`,
 		} else {
 			err = report.Print(cmd.OutOrStdout())
 		}
-		switch {
-		case err != nil || report.OK:
-			return err
-		case report.Misconfigured:
-			return usage(errReported)
-		}
-		return errReported
+		return cmp.Or(err, reported(report.OK, report.Misconfigured))
 	}
 	return cmd
 }

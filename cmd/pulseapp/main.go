@@ -96,3 +96,15 @@ func printJSON(w io.Writer, v any) error {
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(v)
 }
+
+// reported is the exit status of a command that has printed its own findings.
+func reported(ok, misconfigured bool) error {
+	switch {
+	case ok:
+		return nil
+	case misconfigured:
+		return usage(errReported)
+	default:
+		return errReported
+	}
+}

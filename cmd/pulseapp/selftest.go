@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"net"
@@ -119,13 +120,7 @@ func (o *selftestOptions) run(cmd *cobra.Command) error {
 	} else {
 		err = report.Print(out)
 	}
-	switch {
-	case err != nil || report.OK:
-		return err
-	case report.Misconfigured:
-		return usage(errReported)
-	}
-	return errReported
+	return cmp.Or(err, reported(report.OK, report.Misconfigured))
 }
 
 func announce(w io.Writer, plan *selftest.Plan) {
