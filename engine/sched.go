@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,10 +16,17 @@ import (
 // sysmonSlack is how late Go's sysmon thread may wake: see slowSysmon.
 const sysmonSlack = 500 * time.Millisecond
 
-// prepareThread sets the calling thread's timer slack and affinity for the loop.
+// loopPriority is what RealTime has set aside for the loop's thread, or 0.
+var loopPriority atomic.Uint32
+
+// prepareThread sets the calling thread's timer slack, priority and affinity for the loop.
 func prepareThread(cpu int) error {
 	// A thread that is not real-time otherwise has its timers run 50 µs late.
 	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, 1, 0, 0, 0)
+	if priority := loopPriority.Load(); priority != 0 {
+		// If that is refused, it is still real-time, like the other threads.
+		_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_RR, Priority: priority}, 0)
+	}
 	if cpu < 0 {
 		return nil
 	}
@@ -38,6 +46,10 @@ func Pin(cpu int) error {
 // then waits on Go's other threads, which it has starved. SCHED_FIFO will not do
 // either: Go's sweeper spins until another thread is done, and under that policy
 // it can keep the CPU from that thread for ever.
+//
+// The sweeper waits for the loop too, and on the loop's CPU would hold it up for a
+// whole time slice of 100 ms. So the other threads are one priority lower, if
+// they have another CPU to go to.
 func RealTime(priority int) error {
 	releaseFilePages()
 	done := map[int]bool{slowSysmon(): true}
@@ -45,6 +57,9 @@ func RealTime(priority int) error {
 		return nil
 	}
 	attr := unix.SchedAttr{Policy: unix.SCHED_RR, Priority: uint32(priority)}
+	if allowed, err := cpus.Allowed(); err == nil && len(allowed) > 1 && priority > 1 {
+		attr.Priority--
+	}
 	// A new thread inherits from its parent, so only those born meanwhile can be missed.
 	for more := true; more; {
 		ids, err := threads()
@@ -62,6 +77,7 @@ func RealTime(priority int) error {
 			}
 		}
 	}
+	loopPriority.Store(uint32(priority))
 	lockMemory()
 	return nil
 }

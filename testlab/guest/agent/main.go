@@ -10,6 +10,7 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -62,6 +63,17 @@ func prepare(r *record.Record) error {
 		}
 		if err != nil {
 			return fmt.Errorf("load %s: %w", path, err)
+		}
+	}
+	return tightenVerifier()
+}
+
+// tightenVerifier keeps from pulseapp the two capabilities under which the kernel is
+// lenient with a BPF program. The service has neither. This process keeps its own.
+func tightenVerifier() error {
+	for _, capability := range []uintptr{unix.CAP_PERFMON, unix.CAP_SYS_ADMIN} {
+		if _, _, errno := syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_CAPBSET_DROP, capability, 0); errno != 0 {
+			return fmt.Errorf("drop capability %d: %w", capability, errno)
 		}
 	}
 	return nil
