@@ -102,15 +102,21 @@ func (n *Node) Receive(now timebase.Local, from int, message []byte) (ok bool) {
 
 // Advance runs the timers that have ended, and returns when it is next needed.
 func (n *Node) Advance(now timebase.Local) (deadline timebase.Local) {
-	if now >= n.next || n.next > now.Add(n.wiring.plan.audit) {
+	if now >= n.next || n.next > now.Add(n.wiring.plan.audit) || n.mayAudit(now) {
 		n.advance(now)
 	}
 	return n.next
 }
 
+// mayAudit is true from half way through the audit's period. A node that is awake
+// anyway then need not wake for it.
+func (n *Node) mayAudit(now timebase.Local) bool {
+	return n.audit.end <= now.Add(n.wiring.plan.audit/2)
+}
+
 func (n *Node) advance(now timebase.Local) {
 	every := n.wiring.plan.audit
-	if !n.audit.running(now) || n.audit.end > now.Add(every) {
+	if n.mayAudit(now) || n.audit.end > now.Add(every) {
 		n.audit.start(now, every)
 		n.leaf.repair(now)
 		for _, in := range n.instances {

@@ -43,6 +43,10 @@ func (l *Link) SendTimed(now timebase.Local, to int, body []byte, id uint32) {
 	if l.isPeer(to) && len(body) <= maxTimedBody {
 		l.emit(now, to, &envelope{lane: frame.Timed, body: body}, id)
 	}
+	// Keepalives that go with timed frames wake nobody, at either end.
+	if pending(l.keepaliveAt, keepalive/2*l.cfg.MaxDelay, now) {
+		l.keepaliveAt = now
+	}
 }
 
 // Advance sends what is queued or due, and returns the next deadline.

@@ -4,13 +4,16 @@ package version
 import (
 	"runtime/debug"
 	"strings"
+	"sync"
 )
 
 // stamped is set by the linker in a packaged build.
 var stamped string
 
 // String returns the release, or else the module version that Go recorded.
-func String() string {
+func String() string { return release() }
+
+var release = sync.OnceValue(func() string {
 	if stamped != "" {
 		return stamped
 	}
@@ -18,7 +21,7 @@ func String() string {
 		return strings.TrimPrefix(info.Main.Version, "v")
 	}
 	return "devel"
-}
+})
 
 // Commit returns the revision that was built, or "" if that is not known.
 func Commit() string {
