@@ -7,7 +7,9 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -136,12 +138,29 @@ func TestANodeRunsWithOnlyTheUnitsCapabilities(t *testing.T) {
 				t.Errorf("%s runs without %q", n.Name, want)
 			}
 		}
+		if at := priorities(t, n.PID()); runtime.NumCPU() > 1 && (at[40] != 1 || at[39] == 0) {
+			t.Errorf("%s has threads by priority %v, want the loop alone above the rest", n.Name, at)
+		}
 		if st := ask(t, n); st.Transport != transports[i] {
 			t.Errorf("%s uses %s, and warns %q", n.Name, st.Transport, st.Warnings)
 		}
 	}
 	judgePins(t, c.Trace())
 	check(t, c.Nodes[0].Stop())
+}
+
+// priorities counts a process's threads by their real-time priority.
+func priorities(t *testing.T, pid int) map[uint32]int {
+	threads, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", pid))
+	check(t, err)
+	count := map[uint32]int{}
+	for _, thread := range threads {
+		id, _ := strconv.Atoi(thread.Name())
+		if attr, err := unix.SchedGetAttr(id, 0); err == nil {
+			count[attr.Priority]++
+		}
+	}
+	return count
 }
 
 func ask(t *testing.T, n *testlab.Node) status.Node {

@@ -193,3 +193,14 @@ func TestASilentPeerBecomesUnreachable(t *testing.T) {
 		t.Error("not back after the partition healed")
 	}
 }
+
+func TestKeepalivesGoWithTimedFramesOnceHalfDue(t *testing.T) {
+	for left, want := range map[time.Duration]int{12 * d: 1, 4 * d: 2} {
+		p := newPair(t)
+		p.run(handshake * d)
+		p.run(p.ends[0].keepaliveAt.Sub(p.now) + keepalive*d - left)
+		if sent := p.capture(func(e *end) { e.SendTimed(p.now, 1, []byte("timed"), 1) }); len(sent) != want {
+			t.Errorf("%v before a keepalive, a timed frame made %d frames, want %d", left, len(sent), want)
+		}
+	}
+}

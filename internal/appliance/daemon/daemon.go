@@ -174,7 +174,7 @@ func (n *node) serve(ctx context.Context, machine core.Machine) error {
 		return err
 	}
 	defer watchers.Close()
-	consumers, err := downstream.Start(n.cfg, n.leaps, n.status, n.log)
+	consumers, err := downstream.Start(n.cfg, n.leaps, n.uncounted, n.log)
 	if err != nil {
 		return err
 	}

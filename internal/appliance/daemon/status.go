@@ -20,8 +20,16 @@ import (
 )
 
 // status joins the loop's last snapshot with what the devices say. Any goroutine may call it.
-func (n *node) status() status.Node {
-	snapshot, link, counts := n.loop.Snapshot(), n.link.Info(), n.link.Stats()
+func (n *node) status() status.Node { return n.statusWith(n.link.Stats()) }
+
+// uncounted leaves out what the kernel has dropped, which takes system calls to learn.
+func (n *node) uncounted() status.Node {
+	none := make([]uint64, len(n.Cluster.Members))
+	return n.statusWith(xdp.Stats{Limited: none, WrongCookie: none})
+}
+
+func (n *node) statusWith(counts xdp.Stats) status.Node {
+	snapshot, link := n.loop.Snapshot(), n.link.Info()
 	clock := snapshot.Time
 	s := status.Node{
 		Node: n.Self().Name, Version: version.String(), State: clock.State.String(),

@@ -42,7 +42,7 @@ func Start(cfg config.Node, source func() status.Node, log *slog.Logger) (*Serve
 	if path := cfg.SocketPath(); path != "" {
 		switch listener, err := listenSocket(path); {
 		case err == nil:
-			s.socket = limit(listener)
+			s.socket = &pacedListener{Listener: listener} // its clients are done with at once
 			s.done.Go(func() { serveSocket(s.socket, source) })
 		case cfg.Socket == config.Auto:
 			log.Warn("pulseapp status will not reach this node", "error", err)

@@ -1,6 +1,7 @@
 package monitor
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -101,6 +102,7 @@ func vacant(path string) (stale bool, err error) {
 }
 
 func serveSocket(listener net.Listener, source func() status.Node) {
+	var answer bytes.Buffer
 	for {
 		conn, err := listener.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -108,12 +110,33 @@ func serveSocket(listener net.Listener, source func() status.Node) {
 		} else if err != nil {
 			continue // out of descriptors, most likely; the listener paces the retries
 		}
-		go func() {
-			defer conn.Close()
-			_ = conn.SetDeadline(time.Now().Add(clientTimeout))
-			_ = json.NewEncoder(conn).Encode(withoutNulls(source()))
-		}()
+		answer.Reset()
+		_ = json.NewEncoder(&answer).Encode(withoutNulls(source()))
+		// Nearly every answer fits the socket's buffer. A goroutine and a timer for it
+		// would wake two more threads, which costs more than all the rest.
+		if rest := writeWhatFits(conn, answer.Bytes()); len(rest) > 0 {
+			go finishWriting(conn, bytes.Clone(rest))
+		} else {
+			_ = conn.Close()
+		}
 	}
+}
+
+// writeWhatFits never waits for the reader, and returns what is left to write.
+func writeWhatFits(conn net.Conn, b []byte) (rest []byte) {
+	var written int
+	if socket, ok := conn.(syscall.Conn); ok {
+		if raw, err := socket.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { written, _ = syscall.Write(int(fd), b) })
+		}
+	}
+	return b[max(written, 0):]
+}
+
+func finishWriting(conn net.Conn, rest []byte) {
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(clientTimeout))
+	_, _ = conn.Write(rest)
 }
 
 // withoutNulls lets scripts loop over every list without a check.
