@@ -134,6 +134,9 @@ func tossUnderPeek(t *testing.T, nodes, tosses int, idle bool) (seen odds) {
 	faults := (nodes - 1) / 3
 	outputs := make([][]int64, nodes)
 	s := tossing(nodes, faults, 0)
+	if nodes > 10 {
+		s.MaxDelay *= 10 // for the messages to fit
+	}
 	plan, err := beat.Solve(s.Params())
 	if err != nil {
 		t.Fatal(err)
