@@ -100,10 +100,9 @@ func flywheelGoal(v view) goal {
 // commonDetuning bounds a ratchet. Flywheels learn from the agreed time, which liars
 // can keep at the fastest of them, so in the long run they could walk the rate
 // as far as they liked. An absent member is taken to be content.
-func commonDetuning(v view, nodes int) float64 {
-	detunings := v.sorted(func(c *candidate) float64 { return c.detuning })
-	drop := v.faults - (nodes - len(detunings))
-	return max(detunings[drop], 0) + math.Min(detunings[len(detunings)-1-drop], 0)
+func commonDetuning(v view) float64 {
+	detunings := v.trimmedAmongAll(func(c *candidate) float64 { return c.detuning })
+	return max(detunings.low, 0) + math.Min(detunings.high, 0)
 }
 
 func (w *flywheel) valid(maxBase float64) bool {

@@ -167,7 +167,7 @@ func TestCommonDetuningNeedsAllButF(t *testing.T) {
 		for i, detuning := range c.strains {
 			v.clocks[i].detuning = detuning
 		}
-		if got := commonDetuning(v, s.Nodes); got != c.want {
+		if got := commonDetuning(v); got != c.want {
 			t.Errorf("%v: got %g, want %g", c.strains, got, c.want)
 		}
 	}

@@ -51,7 +51,7 @@ func (k *Keeper) updateFlywheel(now timebase.Local, v view, e *envelope, dt floa
 	case k.lock.state != Locked || k.stability.fastSlew.running || !settled && w.age > settlingTime.Seconds():
 		w.set(&k.clock, free, w.rate)
 	default:
-		w.learn(&k.clock, free, commonDetuning(v, s.Nodes), e, dt)
+		w.learn(&k.clock, free, commonDetuning(v), e, dt)
 	}
 	if s.worst != Crystal && settled {
 		declared := s.worst.envelope().among(k.lock.hardware)

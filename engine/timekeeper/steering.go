@@ -99,10 +99,7 @@ func (st *steering) converge(s *settings, v view, maxSlew, centring, dt float64)
 	*st = steering{offset: v.midpoint(offsetOf)}
 	proven, gain := v.midpoint(provenOffset), min(dt/s.slowest(0), mostGain)
 	base := v.own().base + rateOffset(v, maxSlew)*gain
-	// An absent member may have had any oscillator, so it takes the place of one that is dropped.
-	oscillators := v.sorted(func(c *candidate) float64 { return c.oscillator })
-	drop := len(oscillators) - v.quorum
-	centred := band{oscillators[drop], oscillators[len(oscillators)-1-drop]}.nearest(base)
+	centred := v.trimmedAmongAll(func(c *candidate) float64 { return c.oscillator }).nearest(base)
 	return correction{
 		shift: proven + clamp((st.offset-proven)*gain, acquiringCreep*dt),
 		base:  base + clamp(centred-base, centring)*gain,

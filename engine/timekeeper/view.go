@@ -67,6 +67,13 @@ func (v view) trimmed(value func(*candidate) float64) (low, high float64) {
 	return values[v.faults], values[len(values)-1-v.faults]
 }
 
+// trimmedAmongAll is for a value that an absent member may have had anywhere. Each
+// of those takes the place of one that is dropped, at either end.
+func (v view) trimmedAmongAll(value func(*candidate) float64) band {
+	values := v.sorted(value)
+	return band{values[len(values)-v.quorum], values[v.quorum-1]}
+}
+
 func (v view) midpoint(value func(*candidate) float64) float64 {
 	low, high := v.trimmed(value)
 	return (low + high) / 2
